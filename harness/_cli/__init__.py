@@ -1,0 +1,77 @@
+"""The `harness` command. Each subcommand is a module with `add_arguments` and `main`, imported only when used."""
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .._errors import HarnessError, UsageError, unknown
+from .._version import VERSION
+
+_COMMANDS = {
+    "run": "cross decoders, models and tasks, and print the table",
+    "report": "print the table of stored runs, or write it as Markdown, CSV, JSON, LaTeX or HTML",
+    "check": "gate a run against a baseline",
+    "score": "grade a file of responses, or score a run folder again",
+    "train": "train a decoder's routers",
+    "generate": "decode one prompt",
+    "trace": "record decodes and draw their diagnostics",
+    "verify": "check a decoder's contract",
+    "lm-eval": "run lm-eval's command line with the harness as a backend",
+    "list": "show decoders, models, tasks and configs, with their options",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message} (see '{self.prog} --help')")
+
+
+def _dispatch(argv: Sequence[str]) -> int:
+    if not argv or argv[0].startswith("-"):
+        parser = _Parser(
+            prog="harness",
+            usage="harness COMMAND [options]",
+            description="Compare diffusion language model decoders on one loop, one timer and one scorer.",
+            epilog="commands:\n" + "\n".join(f"  {name:<10}{text}" for name, text in _COMMANDS.items()),
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
+        parser.add_argument("--version", action="version", version=f"dllm-harness {VERSION}")
+        parser.parse_args(argv)
+        parser.print_help(sys.stderr)
+        return 2
+    name, *rest = argv
+    if name not in _COMMANDS:
+        raise unknown("command", name, _COMMANDS)
+    command = importlib.import_module(f"{__name__}.{name.replace('-', '_')}")
+    if name == "lm-eval":  # Its arguments are lm-eval's own.
+        return command.main(rest)
+    parser = _Parser(prog=f"harness {name}", description=_COMMANDS[name], allow_abbrev=False)
+    command.add_arguments(parser)
+    args, extra = parser.parse_known_args(rest)
+    if flags := [word for word in extra if word.startswith("--")]:
+        raise unknown("flag", flags[0].partition("=")[0], parser._option_string_actions)
+    if extra:
+        parser.error(f"unexpected argument '{extra[0]}'; lists are separated by commas, with no spaces")
+    return command.main(args)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        status = _dispatch(sys.argv[1:] if argv is None else argv)
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        print("\nharness: interrupted. Finished work is kept; run the same command to resume.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # As in `harness report | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (HarnessError, OSError) as error:
+        if os.environ.get("HARNESS_DEBUG"):
+            raise
+        print(f"harness: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UsageError) else 1

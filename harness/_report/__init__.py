@@ -1,0 +1,1 @@
+"""Tables, statistics, plots and the gate, made from stored records without torch."""

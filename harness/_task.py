@@ -1,0 +1,60 @@
+"""The task side of the plugin API."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+from pathlib import Path
+from typing import Any
+
+
+class Verdict(StrEnum):
+    CORRECT = "correct"
+    WRONG = "wrong"
+    NO_ANSWER = "no_answer"
+    TIMEOUT = "timeout"
+    ERROR = "error"  # The scorer failed. This never counts as a wrong answer.
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One problem.
+
+    `prompt` is sent as one user turn. `reference` is whatever the scorer needs, as JSON data: it is stored with
+    the run, so that a run can be scored again without its data set. `solution` is a response that must pass, with
+    which the scorer is proved before a run.
+    """
+
+    id: str
+    prompt: str
+    reference: Any = None
+    solution: str | None = None
+
+
+@dataclass(frozen=True)
+class Score:
+    """A verdict, the answer it was given on, and why. `metrics` are further figures, averaged in reports."""
+
+    verdict: Verdict
+    extracted: str | None = None
+    reason: str = ""
+    metrics: Mapping[str, float] = field(default_factory=dict)
+
+
+class Task:
+    """A benchmark. Subclass it as a dataclass, whose fields are the task's options.
+
+    Raise `version` when the samples, prompt, stop strings or scorer change.
+    """
+
+    name: str
+    version: int | str = 1
+    stop_strings: Sequence[str] = ()
+    default_limit: int | None = None  # How many samples a run takes without --limit; None is all.
+
+    def samples(self, data_dir: Path | None) -> Sequence[Sample]:
+        """Every sample, in a stable order. `data_dir` is the user's --data-dir."""
+        raise NotImplementedError
+
+    def score(self, sample: Sample, response: str) -> Score:
+        """Judge a response that is already cut at its first stop. May be called from several threads."""
+        raise NotImplementedError
