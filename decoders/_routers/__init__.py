@@ -1,0 +1,1 @@
+"""The learned routers: networks, files and training."""

@@ -1,0 +1,1 @@
+"""The forward pass, and the driver that runs decoders on it."""

@@ -1,0 +1,135 @@
+"""The sizes of a transformer, read from its config.json, and the tensors that they imply."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from .._errors import UsageError
+from .families import Family
+
+
+@dataclass(frozen=True)
+class Experts:
+    count: int
+    per_token: int
+    width: int
+    shared: int
+    dense_layers: int
+    groups: int
+    groups_kept: int
+    scale: float
+
+
+@dataclass(frozen=True)
+class Architecture:
+    family: Family
+    width: int
+    layers: int
+    heads: int
+    kv_heads: int
+    head_size: int
+    rotary: int
+    mlp: int
+    vocab: int
+    context: int
+    theta: float
+    eps: float
+    tied: bool
+    experts: Experts | None
+
+    def sparse(self, layer: int) -> bool:
+        return self.experts is not None and layer >= self.experts.dense_layers
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The name and shape of every tensor that the checkpoint must hold."""
+        names, width = self.family.tensors, self.width
+        q, kv = self.heads * self.head_size, self.kv_heads * self.head_size
+        shapes: dict[str, tuple[int, ...]] = {
+            f"{names['embedding']}.weight": (self.vocab, width),
+            f"{names['final_norm']}.weight": (width,),
+        }
+        if not self.tied:
+            shapes[f"{names['head']}.weight"] = (self.vocab, width)
+        for layer in range(self.layers):
+            roles: dict[str, tuple[int, ...]] = {"attention_norm": (width,), "mlp_norm": (width,), "out": (width, q)}
+            if "qkv" in names:
+                roles["qkv"] = (q + 2 * kv, width)
+            else:
+                roles |= {"q": (q, width), "k": (kv, width), "v": (kv, width)}
+            if self.family.qk_norm:
+                roles |= {"q_norm": (self.head_size,), "k_norm": (self.head_size,)}
+            if self.experts and self.sparse(layer):
+                shapes |= self._expert_shapes(names["mlp"].format(layer), self.experts)
+            else:
+                roles |= {"gate": (self.mlp, width), "up": (self.mlp, width), "down": (width, self.mlp)}
+            shapes |= {f"{names[role].format(layer)}.weight": shape for role, shape in roles.items()}
+            if self.family.qkv_bias:
+                shapes |= {f"{names[role].format(layer)}.bias": roles[role][:1] for role in "qkv"}
+        return shapes
+
+    def _expert_shapes(self, mlp: str, experts: Experts) -> dict[str, tuple[int, ...]]:
+        shapes = {f"{mlp}.gate.weight": (experts.count, self.width), f"{mlp}.gate.expert_bias": (experts.count,)}
+        inner = {f"experts.{index}": experts.width for index in range(experts.count)}
+        for name, size in (inner | {"shared_experts": experts.width * experts.shared}).items():
+            shapes[f"{mlp}.{name}.gate_proj.weight"] = shapes[f"{mlp}.{name}.up_proj.weight"] = (size, self.width)
+            shapes[f"{mlp}.{name}.down_proj.weight"] = (self.width, size)
+        return shapes
+
+    def parameters(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes().values())
+
+
+def read_architecture(family: Family, config: Mapping[str, Any], where: str) -> Architecture:
+    """Refuses, by its key, any switch that would make our forward pass differ from the authors'."""
+    rope = config.get("rope_parameters") or {}  # Where transformers 5 saves these.
+    config = {**rope, **config}
+    common = {"rope_scaling": (None,), "rope_type": ("default",), "quantization_config": (None,)}
+    for key, allowed in {**common, **family.switches}.items():
+        if key in config and config[key] not in allowed:
+            found, wanted = json.dumps(config[key]), json.dumps(allowed[0])
+            raise UsageError(f"{where}: {key} = {found} is not supported; only {wanted} is")
+
+    def number(key: str, default: float | None = None, least: float = 1e-30, whole: bool = True) -> Any:
+        key = family.keys.get(key, key)
+        value = default if config.get(key) is None else config[key]
+        if type(value) not in ((int,) if whole else (int, float)) or not least <= value < math.inf:  # type: ignore[operator]
+            raise UsageError(f"{where}: {key} must be a positive {'whole ' * whole}number, not {json.dumps(value)}")
+        return value
+
+    width, heads = number("hidden_size"), number("num_attention_heads")
+    head_size = number("head_dim", width // heads)
+    sparse = "mlp" in family.tensors
+    architecture = Architecture(
+        family,
+        width=width,
+        layers=number("num_hidden_layers"),
+        heads=heads,
+        kv_heads=number("num_key_value_heads", heads),
+        head_size=head_size,
+        rotary=int(head_size * number("partial_rotary_factor", 1, whole=False)),
+        mlp=number("intermediate_size"),
+        vocab=number("embedding_size", number("vocab_size")),
+        context=number("max_position_embeddings"),
+        theta=number("rope_theta", whole=False),
+        eps=number("rms_norm_eps", whole=False),
+        tied=bool(config.get(family.keys.get("tie_word_embeddings", "tie_word_embeddings"))),
+        experts=Experts(
+            count=number("num_experts"),
+            per_token=number("num_experts_per_tok"),
+            width=number("moe_intermediate_size"),
+            shared=number("num_shared_experts"),
+            dense_layers=number("first_k_dense_replace", least=0),
+            groups=number("n_group"),
+            groups_kept=number("topk_group"),
+            scale=number("routed_scaling_factor", whole=False),
+        )
+        if sparse
+        else None,
+    )
+    if heads % architecture.kv_heads or head_size % 2 or architecture.rotary % 2 or architecture.rotary > head_size:
+        raise UsageError(f"{where}: {heads} heads of {head_size} with {architecture.kv_heads} key heads do not fit")
+    if config.get("rotary_dim", architecture.rotary) != architecture.rotary:
+        raise UsageError(f"{where}: rotary_dim disagrees with partial_rotary_factor")
+    return architecture

@@ -1,0 +1,33 @@
+"""A model as a plugin or a user names it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A checkpoint (a Hub id or a folder) and what to use with it by default.
+
+    Attributes:
+        decoder_defaults: option values for every decoder that has the option, or, under a key
+            `"decoder.option"`, for that decoder alone.
+        context: the longest prompt plus canvas, where that is less than the config claims.
+        template_options: passed to the chat template.
+        routers: a folder of routers that come with the model.
+        training_prompts: what to train routers on, for a model that the usual data does not suit.
+    """
+
+    name: str
+    source: str
+    revision: str | None = None
+    summary: str = ""
+    gen_length: int = 512
+    dtype: str | None = None
+    tasks: Sequence[str] = ("gsm8k", "math500", "humaneval", "mbpp")
+    decoder_defaults: Mapping[str, Any] = field(default_factory=dict)
+    context: int | None = None
+    template_options: Mapping[str, Any] = field(default_factory=dict)
+    routers: Path | None = None
+    training_prompts: Path | None = None

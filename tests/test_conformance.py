@@ -1,0 +1,42 @@
+"""Our forward pass and loop against the authors' own outputs."""
+
+import json
+
+import pytest
+from safetensors.torch import load_file
+
+import harness
+from harness._engine import layers
+from harness._options import join_spec
+
+CASES = {"llada": 110, "dream": 71, "sdar": 12, "llada2": 12}
+
+
+def logit_error(reference, model, name):
+    expected = load_file(reference / "conformance" / "logits" / f"{name}.safetensors")
+    ids, logits = expected["input_ids"].reshape(-1).tolist(), expected["logits"].squeeze(0)
+    return (model.logits(ids, block_length=8) - logits).abs().max()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_logits_match(reference, checkpoint, name):
+    assert logit_error(reference, checkpoint(name), name) < 1e-3
+
+
+def test_experts_match_without_the_grouped_kernel(reference, checkpoint, monkeypatch):
+    monkeypatch.setattr(layers, "_has_grouped_mm", lambda x: False)
+    assert logit_error(reference, checkpoint("llada2"), "llada2") < 1e-3
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_decodes_match_token_for_token_and_forward_for_forward(reference, checkpoint, name):
+    model = checkpoint(name)
+    cases = [
+        json.loads(line) for line in (reference / "conformance/decodes" / f"{name}.jsonl").read_text().splitlines()
+    ]
+    assert len(cases) == CASES[name]
+    for case in cases:
+        spec = join_spec(case["decoder"], case["options"])
+        assert model.info.encode(case["question"]) == case["prompt_ids"]
+        out = harness.generate(model, case["question"], spec, gen_length=case["gen_length"])
+        assert (out.tokens, out.forwards) == (case["tokens"], case["forwards"]), (spec, case["question"])
