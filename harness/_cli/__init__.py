@@ -51,7 +51,7 @@ def _dispatch(argv: Sequence[str]) -> int:
         return command.main(rest)
     parser = _Parser(prog=f"harness {name}", description=_COMMANDS[name], allow_abbrev=False)
     command.add_arguments(parser)
-    args, extra = parser.parse_known_args(rest)
+    args, extra = parser.parse_known_args(rest, argparse.Namespace(argv=rest))
     if flags := [word for word in extra if word.startswith("--")]:
         raise unknown("flag", flags[0].partition("=")[0], parser._option_string_actions)
     if extra:

@@ -42,3 +42,26 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dtype", help="float32, bfloat16 or float16 (default: bfloat16 where the device is good at it)"
     )
+
+
+def add_workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--workers", type=positive, metavar="N", help="decode on N devices at once, through Ray")
+    parser.add_argument("--ray", metavar="ADDRESS", help="use a running Ray cluster; by default, every GPU in it")
+
+
+def add_decode(parser: argparse.ArgumentParser) -> None:
+    """For the commands that take one model and one decoder."""
+    parser.add_argument("--model", default="tiny", help="a name, a Hub id or a folder (default: tiny)")
+    parser.add_argument("--gen-length", type=positive, metavar="N", help="canvas length (default: the model's)")
+    parser.add_argument("--seed", type=natural, default=0, metavar="N", help="(default: 0)")
+    add_device(parser)
+    add_plugin(parser)
+
+
+def factor(text: str) -> float:
+    try:
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"must be a number above 0, not '{text}'")

@@ -1,6 +1,7 @@
 """Autoregressive baselines: transformers' own `generate` with its KV cache, under the same timer rules."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from time import perf_counter
 
 import torch
@@ -9,7 +10,7 @@ from .._errors import UsageError
 from .._generation import Generation, find_answer
 from .._models.devices import out_of_memory, synchronize
 from .._models.info import ModelInfo
-from .driver import Outcome, too_large
+from .driver import WARM_UP_STEPS, Outcome, too_large
 from .sequence import Job
 
 
@@ -37,6 +38,9 @@ class AutoregressiveDriver:
     def decode(self, jobs: Iterable[Job], batch_size: int = 1) -> Iterator[tuple[int, Outcome]]:
         for index, job in enumerate(jobs):
             yield index, self._generate(job)
+
+    def warm_up(self, job: Job) -> None:
+        self._generate(replace(job, gen_length=min(job.gen_length, WARM_UP_STEPS)))
 
     @torch.inference_mode()
     def _generate(self, job: Job) -> Generation:

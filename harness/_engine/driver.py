@@ -16,6 +16,7 @@ from .sequence import InFlight, Job
 from .transformer import Transformer
 
 Outcome = Generation | Exception
+WARM_UP_STEPS = 4
 
 
 class Driver:
@@ -56,6 +57,13 @@ class Driver:
             for index in [index for index, sequence in active.items() if sequence.done or index in errors]:
                 sequence = active.pop(index)
                 yield index, errors[index] if index in errors else sequence.generation()
+
+    def warm_up(self, job: Job) -> None:
+        """Take a job's first steps and drop it, so that no timed decode pays for loading kernels or libraries."""
+        active = {0: InFlight(job, self.model, self.transformer)}
+        for step in range(WARM_UP_STEPS):
+            if self._round(active, [] if step else [0]) or active[0].done:
+                break
 
     @torch.inference_mode()
     def _round(self, active: dict[int, InFlight], fresh: list[int]) -> dict[int, Exception] | None:

@@ -1,0 +1,35 @@
+"""`harness generate`"""
+
+import argparse
+import sys
+
+from .._api import generate, load_model
+from .._decoding import resolve_decoder
+from .._errors import HarnessError, describe
+from .._registry import Registry
+from . import _common as common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("text", help="one user turn; - reads it from standard input")
+    parser.add_argument("--decoder", metavar="SPEC", help="(default: vanilla)")
+    parser.add_argument("--stop", choices=["canvas", "answer"], default="canvas", help="(default: canvas)")
+    common.add_decode(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.decoder:
+        resolve_decoder(Registry(args.plugin), args.decoder)
+    text = sys.stdin.read() if args.text == "-" else args.text
+    model = load_model(args.model, device=args.device, dtype=args.dtype, plugins=args.plugin)
+    rules = {"gen_length": args.gen_length, "stop": args.stop, "seed": args.seed, "plugins": args.plugin}
+    try:
+        out = generate(model, text, args.decoder, **rules)
+    except HarnessError:
+        raise
+    except Exception as error:
+        raise HarnessError(f"the decoder failed: {describe(error)}") from error
+    print(out.text)
+    ran_out = "" if out.finished else "; the canvas ran out"
+    print(f"[{out.answer_tokens} tokens in {out.forwards} forwards{ran_out}]", file=sys.stderr)
+    return 0

@@ -1,0 +1,142 @@
+"""One loaded model that decodes units of work, in this process or in a Ray actor."""
+
+import gc
+import itertools
+import platform
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any, Protocol
+
+import torch
+
+from .._decoding import Decoding
+from .._digest import digest
+from .._engine.sequence import Job
+from .._errors import describe
+from .._generation import Generation
+from .._models.devices import device_name, release_memory
+from .._models.info import ModelInfo
+from .._models.model import Model
+from .._policy import Context, Loop
+from .._version import VERSION
+
+
+@dataclass(frozen=True)
+class Program:
+    """A decoder at a length, set up once for each `key` on each worker. A trainer brings a `loop` of its own."""
+
+    key: str
+    decoding: Decoding
+    gen_length: int
+    stop: str = "canvas"
+    stop_strings: Sequence[str] = ()
+    seed: int = 0
+    loop: Loop | None = None
+
+
+@dataclass(frozen=True)
+class Order:
+    tag: Any
+    program: Program
+    prompt: str | list[int]
+    extra: Any = None
+
+
+@dataclass(frozen=True)
+class Unit:
+    """Orders that stay on one worker. A `timed` unit is warmed up, and never batches two programs together."""
+
+    orders: list[Order]
+    batch_size: int
+    timed: bool
+
+
+@dataclass(frozen=True)
+class Result:
+    """`outcome` is a generation, or the reason why there is none."""
+
+    tag: Any
+    outcome: Generation | str
+    environment: dict[str, Any]
+
+
+class Pool(Protocol):
+    def run(self, units: Iterable[Unit]) -> Iterator[Result]: ...
+
+    def close(self) -> None: ...
+
+
+class Worker:
+    def __init__(self, info: ModelInfo, device: str | None, dtype: str) -> None:
+        self._model = Model(info, device, dtype)
+        self._ready: dict[str, tuple[Loop, Context] | str] = {}
+        self._warm: set[str] = set()
+        self._place = _environment(self._model._devices)
+        # A full collection over torch's and transformers' objects takes longer than a small decode.
+        gc.collect()
+        gc.freeze()
+
+    def run(self, units: Iterable[Unit]) -> Iterator[Result]:
+        for unit in units:
+            for _, orders in itertools.groupby(unit.orders, lambda order: unit.timed and order.program.key):
+                yield from self._decode(list(orders), unit)
+
+    def close(self) -> None:
+        del self._model, self._ready
+        gc.unfreeze()
+        gc.collect()
+        release_memory()
+
+    def _decode(self, orders: list[Order], unit: Unit) -> Iterator[Result]:
+        driver = self._model._driver
+        jobs = []
+        for order in orders:
+            job = self._job(order)
+            if isinstance(job, str):
+                yield Result(order.tag, job, {})
+                continue
+            jobs.append((order.tag, job))
+            if unit.timed and order.program.key not in self._warm:
+                self._warm.add(order.program.key)
+                driver.warm_up(job)
+        for index, outcome in driver.decode((job for _, job in jobs), unit.batch_size):
+            key = digest(self._place, min(unit.batch_size, driver.batch_limit))
+            reported = describe(outcome) if isinstance(outcome, Exception) else outcome
+            yield Result(jobs[index][0], reported, {"key": key, **self._place})
+
+    def _job(self, order: Order) -> Job | str:
+        program, info = order.program, self._model.info
+        if program.key not in self._ready:
+            context = program.decoding.context(info, program.gen_length, self._model.device)
+            try:
+                if program.loop:
+                    program.loop.setup(context)
+                self._ready[program.key] = program.loop or program.decoding.ready(context), context
+            except (Exception, SystemExit) as error:
+                self._ready[program.key] = describe(error)
+        ready = self._ready[program.key]
+        if isinstance(ready, str):
+            return ready
+        rules: dict[str, Any] = {"stop": program.stop, "stop_strings": program.stop_strings, "seed": program.seed}
+        return program.decoding.job(*ready, info.encode(order.prompt), extra=order.extra, **rules)
+
+
+def _environment(devices: Sequence[torch.device]) -> dict[str, Any]:
+    """What a timing depends on. No host name: equal machines of a cluster count as one."""
+    return {
+        "hardware": {
+            "device": " + ".join(device_name(device) for device in devices),
+            "kind": devices[0].type,
+            "cpu": device_name(torch.device("cpu")),
+            "threads": torch.get_num_threads() if devices[0].type == "cpu" else None,
+        },
+        "software": {
+            "harness": VERSION,
+            "python": platform.python_version(),
+            "system": platform.system(),
+            "torch": str(torch.__version__),
+            "cuda": torch.version.cuda,
+            "transformers": version("transformers"),
+        },
+    }
