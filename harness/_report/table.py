@@ -1,0 +1,91 @@
+"""Tables for a terminal."""
+
+import textwrap
+from collections.abc import Collection, Iterable
+from pathlib import Path
+
+import pandas as pd
+from tabulate import tabulate
+
+from .layout import NOTES, Table, default_tables
+from .results import summarise
+from .runs import load
+
+WIDTH = 100
+
+
+def render_run(folder: Path, only: Collection[tuple[str, str]]) -> str:
+    """The default table for the rows with these group ids and decoder labels."""
+    results = summarise(load([folder]), only=set(only), intervals=False)
+    return render(default_tables(results)) if results else "No rows."
+
+
+def render(tables: Iterable[Table]) -> str:
+    parts = []
+    for table in tables:
+        if table.title:
+            parts.append(textwrap.fill(table.title, WIDTH))
+        parts += _panels(table.frame)
+        if table.notes:
+            notes = (
+                textwrap.fill(note, WIDTH, subsequent_indent="    ", break_on_hyphens=False) for note in table.notes
+            )
+            parts.append("\n".join(notes))
+    return "\n\n".join(parts)
+
+
+def _panels(frame: pd.DataFrame) -> list[str]:
+    """As many models side by side as fit, and the others below them."""
+    panels: list[str] = []
+    models: list[str] = []
+    for model in frame.columns.unique("model"):
+        if models and max(map(len, (wider := _draw(frame, [*models, model])).splitlines())) <= WIDTH:
+            panels[-1] = wider
+            models.append(model)
+        else:
+            models = [model]
+            panels.append(_draw(frame, models))
+    return panels
+
+
+def _draw(frame: pd.DataFrame, models: list[str]) -> str:
+    frame = frame.loc[:, frame.columns.get_level_values("model").isin(models)]
+    frame = frame[(frame != "").any(axis=1).to_numpy()]
+    blocks = [_block(model, frame.xs(model, axis=1, level="model")) for model in models]
+    room = max(20, WIDTH - 5 - len(blocks[0][0])) if len(models) == 1 else WIDTH
+    width = min(room, max(len(decoder) for decoder in frame.index.get_level_values("decoder")))
+    titles, rules, heads, *cells = ("   ".join(line) for line in zip(*blocks, strict=True))
+    margin = " " * (width + 5)
+    lines = [margin + line for line in ((titles, rules, heads) if any(models) else (heads,))]
+    lines.append("-" * len(lines[-1].rstrip()))
+    section = None
+    for (own, decoder), line in zip(frame.index, cells, strict=True):
+        if own != section:
+            lines += textwrap.wrap(section := own, WIDTH)
+        *above, last = _fold(decoder, width)
+        lines += [*(f"  {part}" for part in above), f"  {last:<{width}}   {line}"]
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _block(model: str, frame: pd.DataFrame) -> list[str]:
+    """One model's lines, all of one width: its name, a rule, the headings and the cells."""
+    heads = ["" if head == NOTES and model else head for head in frame.columns]
+    aligns = ["left" if head in (NOTES, "Finding") else "right" for head in frame.columns]
+    # As a row, since tabulate pads real headings. The bars keep it from trimming a line of empty cells.
+    rows = [["|", *row] for row in [heads, *frame.to_numpy().tolist()]]
+    text = tabulate(rows, tablefmt="plain", colalign=["left", *aligns], disable_numparse=True)
+    lines = [line[3:] for line in text.splitlines()]
+    width = max(map(len, [model, *lines]))
+    return [line.ljust(width) for line in (model.center(width), "-" * width, *lines)]
+
+
+def _fold(spec: str, width: int) -> list[str]:
+    """A SPEC that is too long for its column, broken between options."""
+    first, *options = spec.split(":")
+    lines = [first]
+    for option in options:
+        if len(lines[-1]) + 1 + len(option) <= width:
+            lines[-1] += f":{option}"
+        else:
+            lines.append(f"  :{option}")
+    return lines if len(lines[-1]) <= width else [*lines, ""]
