@@ -16,6 +16,7 @@ from ._paths import cache_dir, write_atomically
 from ._policy import Asset, BlockPolicy, CommitPolicy, Context, Decoder, Knob, Loop, Steps
 from ._task import Sample, Score, Task, Verdict
 from ._training import Training
+from ._verify import verify
 from ._version import VERSION as __version__
 
 __all__ = [
@@ -51,5 +52,6 @@ __all__ = [
     "hookimpl",
     "load_model",
     "option",
+    "verify",
     "write_atomically",
 ]

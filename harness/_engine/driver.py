@@ -56,7 +56,7 @@ class Driver:
                 continue
             for index in [index for index, sequence in active.items() if sequence.done or index in errors]:
                 sequence = active.pop(index)
-                yield index, errors[index] if index in errors else sequence.generation()
+                yield index, errors[index] if index in errors else sequence.outcome()
 
     def warm_up(self, job: Job) -> None:
         """Take a job's first steps and drop it, so that no timed decode pays for loading kernels or libraries."""

@@ -82,7 +82,7 @@ class InFlight:
             request = self._steps.send(prediction)  # type: ignore[arg-type]
         except StopIteration as end:
             self._result, self.done = end.value, True
-            if left := len(self.canvas.masks()):
+            if left := int((self.canvas.tokens == self.canvas.model.mask_id).sum()):
                 raise DecoderError(f"the decoder ended with {left} masks left") from None
             return
         if self._can_stop():
@@ -146,9 +146,11 @@ class InFlight:
         self.window = Window(ids[start:end], start, rows - start, keys, self._cache, block)
         return self.window
 
-    def generation(self) -> Generation:
+    def outcome(self) -> Generation | Exception:
         canvas, length = self.canvas, self.job.gen_length
         model = canvas.model
+        if canvas._ids[: canvas.prompt_length].tolist() != list(self.job.prompt):
+            return DecoderError("the decoder overwrote the prompt")
         tokens = np.where(canvas.masked, model.eos_id, canvas.tokens)[:length].tolist()
         tokens += [model.eos_id] * (length - len(tokens))
         assert self._at_answer

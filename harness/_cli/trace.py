@@ -1,0 +1,78 @@
+"""`harness trace`"""
+
+import argparse
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from .._decoding import resolve_decoder
+from .._errors import HarnessError, UsageError, describe
+from .._models.info import ModelInfo
+from .._paths import write_atomically
+from .._registry import Registry
+from .._run.samples import load_items
+from .._trace.record import Trace, record
+from . import _common as common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--decoders", "--decoder", default="vanilla,fast-dllm", metavar="SPEC,...", help="(default: vanilla,fast-dllm)")
+    common.add_decode(parser)
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--task", help="take prompts from this task (default: the model's first)")
+    source.add_argument("--prompt", metavar="TEXT", help="trace this one prompt")
+    add("--limit", type=common.positive, default=8, metavar="N", help="samples for the tables (default: 8)")
+    common.add_data_dir(parser)
+    add("--out", type=Path, default=Path("runs/trace"), metavar="DIR", help="(default: runs/trace)")
+
+
+def main(args: argparse.Namespace) -> int:
+    from .._models.model import Model
+    from .._trace.tables import lead_table, tail_table
+
+    registry = Registry(args.plugin)
+    info = ModelInfo(registry.model(args.model))
+    if info.family == "autoregressive":
+        raise UsageError(f"{info.name} is autoregressive, and has no denoising steps to trace")
+    decodings = [resolve_decoder(registry, spec, info) for spec in args.decoders.split(",")]
+    prompts: list[str] = [args.prompt]
+    stop_strings: Sequence[str] = ()
+    if args.prompt is None:
+        label, task = registry.task(args.task or info.spec.tasks[0])
+        prompts = [item.sample.prompt for item in load_items(label, task, args.data_dir, args.limit, args.seed)]
+        stop_strings = task.stop_strings
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    model = Model(info, args.device, args.dtype)
+    traces: dict[str, list[Trace]] = {}
+    for decoding in decodings:
+        context = decoding.context(info, args.gen_length or info.spec.gen_length, model.device)
+        try:
+            loop = decoding.ready(context)
+            own = [
+                record(model, decoding, loop, context, text, stop_strings=stop_strings, seed=args.seed)
+                for text in prompts
+            ]
+        except UsageError:
+            raise
+        except Exception as error:
+            raise HarnessError(f"{decoding.label} failed: {describe(error)}") from error
+        traces[decoding.label] = own
+        _save(args.out, decoding.label, own)
+    tables = f"{lead_table(traces)}\n\n{tail_table(traces)}\n"
+    write_atomically(args.out / "tables.txt", tables)
+    print(f"{tables}\nTraces, and plots of the first sample, are in {args.out}")
+    return 0
+
+
+def _save(folder: Path, label: str, traces: list[Trace]) -> None:
+    from .._trace.plots import entropy_map, trajectory
+
+    stem = re.sub(r"[^\w.=-]+", "_", label)[:200]
+    write_atomically(folder / f"{stem}.jsonl", "".join(json.dumps(trace) + "\n" for trace in traces))
+    for name, draw in (("entropy", entropy_map), ("trajectory", trajectory)):
+        figure = draw(traces[0])
+        for extension in ("png", "pdf"):
+            figure.savefig(folder / f"{stem}-{name}.{extension}", dpi=130)

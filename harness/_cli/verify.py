@@ -1,0 +1,20 @@
+"""`harness verify`"""
+
+import argparse
+
+from .._verify import run_checks
+from . import _common as common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("decoder", metavar="SPEC")
+    parser.add_argument("--model", default="tiny", help="the model to check it on, with its first task (default: tiny)")
+    common.add_plugin(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    status = 0
+    for check, fault in run_checks(args.decoder, args.model, args.plugin):
+        print(f"FAIL  {check}: {fault}" if fault else f"ok    {check}", flush=True)
+        status |= fault is not None
+    return status

@@ -1,0 +1,69 @@
+"""A decode's predictions at every step. docs/traces.md describes the format."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._canvas import Canvas, Forward, Prediction
+from .._decoding import Decoding
+from .._loop import BlockLoop
+from .._observe import Observer
+from .._policy import Context, Loop
+
+if TYPE_CHECKING:
+    from .._models.model import Model
+
+FORMAT = 1
+TAIL = TOP = 5
+
+Trace = dict[str, Any]
+
+
+class _Recorder(Observer):
+    def widen(self, canvas: Canvas, request: Forward, first: bool) -> Forward:
+        """Ask for every mask inside the window that the decoder's own forward computes anyway."""
+        self._masked = canvas.masked.copy()
+        masks, asked = canvas.masks(), np.asarray(request.positions)
+        windowed = canvas.cache != "none" and not (request.refresh or first)
+        if windowed or canvas.model.block_causal:
+            masks = masks[masks >= asked[0]]
+            if canvas.cache != "prefix":
+                masks = masks[masks <= asked[-1]]
+        return Forward(np.union1d(asked, masks), {*request.needs, "entropy", "probs"}, request.refresh)
+
+    def note(self, canvas: Canvas, request: Forward, prediction: Prediction) -> Trace:
+        masks = prediction.at(prediction.positions[self._masked[prediction.positions]])
+        tail = masks.probs[masks.positions >= len(self._masked) - TAIL].topk(TOP)
+        block = canvas.block if isinstance(self.inner, BlockLoop) else np.asarray(request.positions)
+        return {
+            "block": block.tolist(),
+            "positions": masks.positions.tolist(),
+            "tokens": masks.tokens.tolist(),
+            "confidence": masks.confidence.astype(float).round(4).tolist(),
+            "entropy": masks.entropy.astype(float).round(4).tolist(),
+            "committed": (self._masked[: canvas.length] & ~canvas.masked).nonzero()[0].tolist(),
+            "tail_tokens": tail.indices.tolist(),
+            "tail_probs": tail.values.cpu().numpy().astype(float).round(4).tolist(),
+        }
+
+
+def record(model: Model, decoding: Decoding, loop: Loop, context: Context, prompt: str, **rules: Any) -> Trace:
+    info = model.info
+    job = decoding.job(_Recorder(loop), context, info.encode(prompt), extra=[], **rules)
+    [(_, out)] = model._driver.decode([job])
+    if isinstance(out, Exception):
+        raise out
+    seen = {*out.tokens, *(token for step in job.extra for top in step["tail_tokens"] for token in top)}
+    return {
+        "format": FORMAT,
+        "model": info.name,
+        "decoder": decoding.label,
+        "prompt": prompt,
+        "text": out.text,
+        "tokens": out.tokens,
+        "answer_tokens": out.answer_tokens,
+        "vocabulary": {str(token): info.tokenizer.decode([token]) for token in sorted(seen)},
+        "steps": job.extra,
+    }
