@@ -14,7 +14,9 @@ from ._models.spec import ModelSpec
 from ._options import option
 from ._paths import cache_dir, write_atomically
 from ._policy import Asset, BlockPolicy, CommitPolicy, Context, Decoder, Knob, Loop, Steps
+from ._rows import Row, read_table
 from ._task import Sample, Score, Task, Verdict
+from ._text import read_text
 from ._training import Training
 from ._verify import verify
 from ._version import VERSION as __version__
@@ -37,6 +39,7 @@ __all__ = [
     "ModelSpec",
     "Positions",
     "Prediction",
+    "Row",
     "Sample",
     "Score",
     "Steps",
@@ -52,6 +55,8 @@ __all__ = [
     "hookimpl",
     "load_model",
     "option",
+    "read_table",
+    "read_text",
     "verify",
     "write_atomically",
 ]

@@ -32,12 +32,16 @@ class Sample:
 
 @dataclass(frozen=True)
 class Score:
-    """A verdict, the answer it was given on, and why. `metrics` are further figures, averaged in reports."""
+    """A verdict, the answer it was given on, and why. `metrics` are further figures, averaged in reports.
+
+    A scorer that executes the response names the `sandbox` it uses: "isolated", "basic" or "none".
+    """
 
     verdict: Verdict
     extracted: str | None = None
     reason: str = ""
     metrics: Mapping[str, float] = field(default_factory=dict)
+    sandbox: str | None = None
 
 
 class Task:
@@ -58,3 +62,11 @@ class Task:
     def score(self, sample: Sample, response: str) -> Score:
         """Judge a response that is already cut at its first stop. May be called from several threads."""
         raise NotImplementedError
+
+    def wrong_responses(self, sample: Sample) -> Sequence[str]:
+        """Responses that must not pass, with which the scorer is proved before a run."""
+        return [""]
+
+    def scorer_settings(self) -> Any:
+        """JSON data for whatever decides a verdict besides the task's options and source, such as a file's text."""
+        return None

@@ -1,8 +1,24 @@
-"""The built-in tasks."""
+"""The built-in tasks, and the scorers and file reader that they share with third-party tasks."""
 
-from harness import Task, hookimpl
+import os
+from typing import Any
+
+from harness import Task, hookimpl, read_table
+
+from ._benchmarks import Gsm8k, HumanEval, Math500, Mbpp
+from ._code import score_code
+from ._math import score_math
+from ._numbers import score_number
+
+__all__ = ["read_rows", "score_code", "score_math", "score_number"]
 
 
 @hookimpl
 def register_tasks() -> list[type[Task]]:
-    return []
+    return [Gsm8k, Math500, HumanEval, Mbpp]
+
+
+def read_rows(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
+    """The rows of a JSON Lines, JSON, CSV or Parquet file, with column names in lower case."""
+    rows = read_table(path, ("id", "question", "prompt", "problem", "text", "answer"))
+    return [row.pick(name.strip().lower() for name in row) for row in rows]
