@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import TYPE_CHECKING
 
@@ -75,18 +75,18 @@ class BlockLoop(Loop):
 
     def check(self, context: Context) -> None:
         self.block.check(context)
-        self.commit.check(context)
+        self.commit.check(replace(context, block=self.block))
 
     def assets(self, context: Context) -> Sequence[Asset]:
-        return [*self.block.assets(context), *self.commit.assets(context)]
+        return [*self.block.assets(context), *self.commit.assets(replace(context, block=self.block))]
 
     def train(self, context: Context, training: Training) -> None:
         self.block.train(context, training)
-        self.commit.train(context, training)
+        self.commit.train(replace(context, block=self.block), training)
 
     def setup(self, context: Context) -> None:
         self.block.setup(context)
-        self.commit.setup(context)
+        self.commit.setup(replace(context, block=self.block))
 
     def start(self, canvas: Canvas) -> None:
         self.block, self.commit = copy.copy(self.block), copy.copy(self.commit)

@@ -21,12 +21,16 @@ Steps = Generator[Forward, Prediction, Any]
 
 @dataclass(frozen=True)
 class Context:
-    """Where a decoder is about to run. `options` are all of the decoder's, resolved."""
+    """Where a decoder is about to run. `options` are all of the decoder's, resolved.
+
+    A commit policy finds its partner in `block`, so that it can be trained on the blocks that it will meet.
+    """
 
     model: ModelInfo
     gen_length: int
     options: Mapping[str, Any]
     device: str = "cpu"
+    block: BlockPolicy | None = None
 
 
 @dataclass(frozen=True)
