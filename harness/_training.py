@@ -21,10 +21,11 @@ class Training:
             returns is `generation.result`. A prompt is a user turn or a list of token ids.
         test_prompts: the prompts of the test sets within reach, to be kept out of training.
         log: shows a line of progress.
-        recipe, scale: "quick" or "paper", and a factor on its numbers of prompts and epochs.
+        recipe, scale: "quick" or "paper", and a factor on its size.
         prompts, data_dir: the user's --prompts and --data-dir.
         force: train again even where the files exist.
         out: a folder to write to instead of the user's cache.
+        dtype: what `run` computes in, which cached features must be keyed by.
     """
 
     run: Callable[[Loop, Iterable[tuple[str | list[int], Any]]], Iterator[tuple[int, Generation]]]
@@ -37,3 +38,4 @@ class Training:
     seed: int = 0
     force: bool = False
     out: Path | None = None
+    dtype: str = "float32"

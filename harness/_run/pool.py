@@ -12,6 +12,7 @@ from .worker import Pool, Result, Unit, Worker
 
 class LazyPool:
     def __init__(self, info: ModelInfo, dtype: str, placement: Placement, registry: Registry) -> None:
+        self.dtype = dtype
         self._arguments = info, dtype, placement, registry
         self._pool: Pool | None = None
 

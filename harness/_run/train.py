@@ -45,7 +45,7 @@ def train(
     def test_prompts() -> list[str]:
         return _test_prompts(registry, [*context.model.spec.tasks, *tasks], choices.get("data_dir"))
 
-    decoding.checked(context).train(context, Training(run, test_prompts, _log, **choices))
+    decoding.checked(context).train(context, Training(run, test_prompts, _log, dtype=pool.dtype, **choices))
 
 
 def _log(line: str) -> None:
