@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import argparse
+import re
 from pathlib import Path
 
 
@@ -16,11 +17,20 @@ def natural(text: str) -> int:
     return int(text)
 
 
+def amount(text: str) -> float:
+    if not re.fullmatch(r"\d+\.?\d*|\.\d+", text):
+        raise argparse.ArgumentTypeError(f"must be a number of 0 or more, not '{text}'")
+    return float(text)
+
+
+def path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
 def folder(text: str) -> Path:
-    path = Path(text).expanduser()
-    if not path.is_dir():
+    if not path(text).is_dir():
         raise argparse.ArgumentTypeError(f"{text} is not a folder")
-    return path
+    return path(text)
 
 
 def add_plugin(parser: argparse.ArgumentParser) -> None:

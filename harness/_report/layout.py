@@ -1,72 +1,21 @@
-"""Results as tables of text cells, which each format then draws in its own way."""
+"""The default tables: the layout of the paper's Table 1, and the summary of sweeps."""
 
 import itertools
 import string
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-
-import pandas as pd
+from collections.abc import Iterator, Mapping, Sequence
 
 from .._options import show
 from . import stats
+from .cells import NOTES, Table, number, percent, points
 from .frontier import MAX_LOSS, on_frontier, series_of
 from .labels import Label, label_groups
 from .pairing import REFERENCE
 from .results import Result
 from .runs import Group
 
-NONE = "-"
-NOTES = "Notes"
 
-Cells = Mapping[str, str]
-
-
-@dataclass
-class Table:
-    """`frame` has rows by section and decoder, and columns by model and measure. A long table has one model, ''."""
-
-    title: str
-    frame: pd.DataFrame
-    notes: list[str] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, title: str, entries: Iterable[tuple[str, str, str, Cells]], notes: Iterable[str] = ()) -> "Table":
-        """From a section, a decoder, a model and its cells. Everything keeps the order in which it first comes."""
-        lines: dict[str, dict[str, dict[tuple[str, str], str]]] = {}
-        columns: dict[str, dict[str, None]] = {}
-        for section, decoder, model, cells in entries:
-            line = lines.setdefault(plain(section), {}).setdefault(plain(decoder), {})
-            for measure, cell in cells.items():
-                line[plain(model), plain(measure)] = plain(cell)
-                columns.setdefault(plain(model), {})[plain(measure)] = None
-        heads = [(model, measure) for model, measures in columns.items() for measure in measures]
-        index = [(section, decoder) for section, decoders in lines.items() for decoder in decoders]
-        frame = pd.DataFrame(
-            [[lines[section][decoder].get(head, "") for head in heads] for section, decoder in index],
-            pd.MultiIndex.from_tuples(index, names=["section", "decoder"]),
-            pd.MultiIndex.from_tuples(heads, names=["model", "measure"]),
-            dtype=object,
-        )
-        return cls(plain(title), frame.loc[:, (frame != "").any()], [plain(note) for note in notes])
-
-
-def plain(text: str) -> str:
-    """One line with no control characters: a reason can quote a plugin's error or a model's output."""
-    return "".join(char if char.isprintable() else "?" for char in " ".join(text.split()))
-
-
-def number(value: float | None, digits: int = 1, unit: str = "") -> str:
-    if value is None:
-        return NONE
-    return f"{value:.2g}{unit}" if 0 < value < 10**-digits else f"{value:.{digits}f}{unit}"
-
-
-def percent(share: float | None) -> str:
-    return NONE if share is None else f"{100 * share:.1f}"
-
-
-def points(difference: float | None) -> str:
-    return NONE if difference is None else f"{100 * difference:+.1f}" if difference else "0.0"
+def rate_heading(group: Group) -> str:
+    return "TPS" if group.batch_size == 1 else "Batch tok/s"
 
 
 def accuracy_cell(result: Result) -> str:
@@ -75,13 +24,14 @@ def accuracy_cell(result: Result) -> str:
     return "*" * result.differs + percent(result.accuracy)
 
 
-def default_tables(results: Sequence[Result], max_loss: float = MAX_LOSS) -> list[Table]:
-    swept = {result.row.group for result in results if result.row.series}
-    return [main_table(results), *([frontier_table(results, swept, max_loss)] if swept else [])]
+def default_tables(results: Sequence[Result], max_loss: float | None = None) -> list[Table]:
+    """The summary is for the groups that have a sweep, or for all if a loss is asked for."""
+    swept = {result.row.group for result in results if result.row.series or max_loss is not None}
+    loss = MAX_LOSS if max_loss is None else max_loss
+    return [main_table(results), *([frontier_table(results, swept, loss)] if swept else [])]
 
 
 def main_table(results: Sequence[Result]) -> Table:
-    """The layout of the paper's Table 1."""
     labels = label_groups(result.row.group for result in results)
     everywhere = [note for note in results[0].notes if all(note in result.notes for result in results)]
     marked = dict.fromkeys(note for result in results for note in result.notes if note not in everywhere)
@@ -96,19 +46,25 @@ def main_table(results: Sequence[Result]) -> Table:
             decoder, column = f"{row.group.model} ({row.label})", host.column
         cells = {
             "Acc %": accuracy_cell(result),
-            "TPS" if row.group.batch_size == 1 else "Batch tok/s": number(result.rate),
+            rate_heading(row.group): number(result.rate),
             "Speed-up": number(result.speedup, 2, "x"),
             "Fwd": number(result.forwards),
             NOTES: ",".join(marks[note] for note in marked if note in result.notes),
         }
         entries.append((label.task, decoder, column, cells))
 
-    notes = ["TPS: answer tokens a second. Fwd: forward passes a sample."]
-    if sizes := sorted({group.batch_size for group in labels} - {1}):
-        batch = f"Batch tok/s: throughput at batch size {' or '.join(map(str, sizes))}, which is not the paper's TPS."
-        notes = [batch, *notes] if any(group.batch_size == 1 for group in labels) else [batch, notes[0][29:]]
-    notes += [*_findings(results), *everywhere, *(f"[{mark}] {note}" for note, mark in marks.items())]
-    return Table.of("", entries, notes)
+    notes = [*_legend(list(labels)), *_findings(results), *everywhere]
+    return Table.of("", entries, notes + [f"[{mark}] {note}" for note, mark in marks.items()])
+
+
+def _legend(groups: Sequence[Group]) -> Iterator[str]:
+    shared = [item for item in groups[0].settings.items() if all(item in group.settings.items() for group in groups)]
+    if shared:
+        yield f"Settings: {', '.join(f'{name}={show(value)}' for name, value in shared)}."
+    sizes = sorted({group.batch_size for group in groups})
+    yield "TPS: answer tokens a second. " * (1 in sizes) + "Fwd: forward passes a sample."
+    if batched := " or ".join(str(size) for size in sizes if size > 1):
+        yield f"Batch tok/s: throughput at batch size {batched}, which is not the paper's TPS."
 
 
 def _host(group: Group, labels: Mapping[Group, Label]) -> Label | None:
@@ -129,14 +85,13 @@ def _findings(results: Sequence[Result]) -> list[str]:
         findings.append(f"* Accuracy differs from {baseline} (paired test, p < {stats.ALPHA} over the whole table).")
     if sizes := [result.detectable for result in tested if not result.differs]:
         known = [size for size in sizes if size is not None]
-        if len(known) < len(sizes):
-            reach = "there are too few samples to detect one"
-        else:
+        reach = "there are too few samples to detect one"
+        if known:
             span = " to ".join(dict.fromkeys((percent(min(known)), percent(max(known)))))
-            reach = f"the smallest that this run could detect is {span} points"
-        findings.append(
-            f"{'Other rows: no' if findings else 'No'} detectable difference in accuracy from {baseline}; {reach}."
-        )
+            rest = ", and some rows have too few samples for any" * (len(known) < len(sizes))
+            reach = f"the smallest that this run could detect is {span} points{rest}"
+        start = "Other rows: no" if findings else "No"
+        findings.append(f"{start} detectable difference in accuracy from {baseline}; {reach}.")
     return findings
 
 
@@ -159,8 +114,8 @@ def frontier_table(results: Sequence[Result], swept: set[Group], max_loss: float
         }
         entries.append((str(labels[series.group]), series.name, "", cells))
     notes = [
-        "The best point is picked on the samples that it is measured on, so it is optimistic: confirm it on others.",
-        "AUP: accuracy under parallelism. On frontier: points that no row beats on both speed-up and accuracy.",
+        "A best point is picked on the samples it is measured on, so it is optimistic: confirm it on others.",
+        "AUP: accuracy under parallelism. On frontier: points that no row beats on speed and accuracy.",
     ]
     loss = f"{max_loss:g} point{'s' * (max_loss != 1)}"
     return Table.of(f"Best speed-up within {loss} of the baseline's accuracy", entries, notes)

@@ -163,15 +163,15 @@ def _notes(result: Result, against: str | None) -> list[str]:
         notes.append(f"Speed is from {timed} of the {total} samples (--fast); accuracy and forwards are from all.")
     if timing.own.sum() < timed:
         notes.append(f"Timed in several environments; speed is from the {timing.own.sum()} samples of one.")
+    if len(row.folders) > 1 and row.environments - set(row.records["env"].tolist()):
+        notes.append("Earlier timings from another environment are left out; report their folder alone to see them.")
     if baseline is None:
         if row.name != REFERENCE:
-            notes.append(f"No speed-up: there is no {against or BASELINE} row. `report --against SPEC` picks another.")
+            notes.append(f"No speed-up: there is no {against or BASELINE} row. 'report --against SPEC' picks another.")
         return notes
     if baseline.label != BASELINE:
-        notes.append(
-            f"Compared with {baseline.label}"
-            + ("." if against or baseline.decoder == BASELINE else f", as there is no plain {BASELINE} row.")
-        )
+        why = "" if against or baseline.decoder == BASELINE else f", as there is no plain {BASELINE} row"
+        notes.append(f"Compared with {baseline.label}{why}.")
     paired = timing.paired
     if not baseline.decoded:
         notes.append(f"No speed-up: the {baseline.label} row is {baseline.status}.")

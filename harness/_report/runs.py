@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from .._digest import digest
 from .._errors import UsageError, describe
 from .._store import Json, read_log, read_manifest, score_key
 from .._task import Verdict
@@ -51,7 +52,7 @@ class Group:
     settings: Json
     batch_size: int
     timed_ids: set[str] | None
-    samples: list[Json] = field(default_factory=list)
+    samples: list[Json]
     rows: list["Row"] = field(default_factory=list)
 
     @cached_property
@@ -78,6 +79,7 @@ class Row:
     notes: list[str] = field(default_factory=list)
     plans: list[tuple[str, str]] = field(default_factory=list)  # Its status and reason in each of `folders`.
     folders: set[Path] = field(default_factory=set)
+    environments: set[int] = field(default_factory=set)  # Of all its records, also those that later ones replaced.
     records: NDArray[np.void] = field(init=False, repr=False)
     scores: list[Json | None] = field(init=False, repr=False)
     texts: dict[int, str] = field(default_factory=dict, repr=False)
@@ -115,7 +117,7 @@ class Row:
         if self.status == "incomplete":
             return f"{self.present.sum()} of {total} samples are decoded; run again to resume, or add the other shards"
         if self.status == "unscored":
-            return f"{(self.verdicts == '').sum()} of {total} samples have no score; `harness score DIR` grades them"
+            return f"{(self.verdicts == '').sum()} of {total} samples have no score; 'harness score DIR' grades them"
         if self.status == "scorer_error":
             errors = [score for score in self.scores if score and score["verdict"] == Verdict.ERROR]
             return f"the scorer failed on {len(errors)} of {total} samples: {errors[0].get('reason') or 'no reason'}"
@@ -132,7 +134,7 @@ class Runs:
 def load(folders: Sequence[Path], texts: bool = False) -> Runs:
     """Read and merge run folders. The answers' text, which is most of their size, is kept only on request."""
     folders = list({folder.resolve(): folder for folder in folders}.values())
-    merged: dict[tuple[str, str, int], Group] = {}
+    merged: dict[str, Group] = {}
     for folder in folders:
         manifest = read_manifest(folder)
         with _blaming(folder / "manifest.json"):
@@ -171,35 +173,30 @@ def _blaming(path: Path) -> Iterator[None]:
         raise UsageError(f"{path} is damaged: {fault}") from None
 
 
-def _merge(manifest: Json, folder: Path, merged: dict[tuple[str, str, int], Group]) -> None:
+def _merge(manifest: Json, folder: Path, merged: dict[str, Group]) -> None:
     own = {}
     for group_id, entry in manifest["groups"].items():
-        timed = None if entry["timed"] is None else set(entry["timed"])
-        new = Group(
+        group = Group(
             group_id,
             str(entry["model"]),
             str(entry["task"]),
-            entry["source"],
-            entry["weights"],
+            str(entry["source"]),
+            str(entry["weights"]),
             entry["task_version"],
             entry["scorer"],
             dict(entry["settings"]),
             int(entry["batch_size"]),
-            timed,
+            None if entry["timed"] is None else set(entry["timed"]),
+            [{name: str(sample[name]) for name in ("id", "prompt", "gold")} for sample in entry["samples"]],
         )
-        group = own[group_id] = merged.setdefault((group_id, new.scorer, new.batch_size), new)
-        known = {sample["id"]: sample for sample in group.samples}
-        for listed in entry["samples"]:
-            sample = {name: listed[name] for name in ("id", "prompt", "gold")}
-            if known.setdefault(sample["id"], sample) != sample:
-                raise UsageError(f"{folder} has another sample {sample['id']} in {group.task}; report it on its own")
-        group.samples = list(known.values())
-        group.timed_ids = None if timed is None and group.timed_ids is None else group.timed_ids or timed
+        # Verdicts from another scorer, or against other references, do not belong in one row.
+        identity = digest(group_id, group.scorer, [sample["gold"] for sample in group.samples])
+        own[group_id] = merged.setdefault(identity, group)
     for entry in manifest["rows"]:
         group, decoder = own[entry["group"]], str(entry["decoder"])
         row = next((row for row in group.rows if (row.decoder, row.key) == (decoder, entry["key"])), None)
         if row is None:
-            row = Row(group, decoder, entry["name"], dict(entry["options"]), entry["key"], decoder)
+            row = Row(group, decoder, str(entry["name"]), dict(entry["options"]), entry["key"], decoder)
             group.rows.append(row)
         if entry["status"] not in ("planned", "skipped", "failed"):
             raise ValueError(f"unknown status {entry['status']!r}")
@@ -228,9 +225,10 @@ def _read_records(folder: Path, by_key: dict[str | None, list[Row]], numbers: di
             measures = _measures(record)
             if not (min(measures) >= 0 and sum(measures) < np.inf):
                 raise ValueError(f"sample {record['id']} has a negative or infinite figure")
+            row.environments.add(env := numbers[record["env"]])
             if record["time"] >= row.records["time"][place]:
                 response = score_key(group.scorer, group.samples[place]["gold"], record["text"])
-                row.records[place] = (*measures, numbers[record["env"]], numbers[record["run"]], response)
+                row.records[place] = (*measures, env, numbers[record["run"]], response)
                 if texts:
                     row.texts[place] = record["text"]
 

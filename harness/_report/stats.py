@@ -29,6 +29,22 @@ def mcnemar(lost: int, gained: int) -> float:
     return float(binomtest(lost, lost + gained).pvalue) if lost + gained else 1.0
 
 
+def mcnemar_worse(lost: int, gained: int) -> float:
+    """The one-sided p-value, for a loss."""
+    from scipy.special import bdtr
+
+    return float(bdtr(gained, lost + gained, 0.5)) if lost else 1.0
+
+
+def signed_rank_rise(changes: NDArray[np.integer]) -> float:
+    """Wilcoxon's one-sided p-value. The exact form, which ties make cautious, stays valid for a few changes."""
+    from scipy.stats import wilcoxon
+
+    changes = changes[changes != 0]
+    method = "exact" if len(changes) <= 50 else "approx"
+    return float(wilcoxon(changes, alternative="greater", method=method).pvalue)
+
+
 def holm(p_values: Sequence[float]) -> list[float]:
     """P-values adjusted so that the chance of any false finding among them is at most the level."""
     order = np.argsort(p_values, kind="stable")

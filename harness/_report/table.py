@@ -1,5 +1,6 @@
 """Tables for a terminal."""
 
+import itertools
 import textwrap
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -7,7 +8,8 @@ from pathlib import Path
 import pandas as pd
 from tabulate import tabulate
 
-from .layout import NOTES, Table, default_tables
+from .cells import NOTES, WORDS, Table
+from .layout import default_tables
 from .results import summarise
 from .runs import load
 
@@ -51,13 +53,17 @@ def _panels(frame: pd.DataFrame) -> list[str]:
 def _draw(frame: pd.DataFrame, models: list[str]) -> str:
     frame = frame.loc[:, frame.columns.get_level_values("model").isin(models)]
     frame = frame[(frame != "").any(axis=1).to_numpy()]
-    blocks = [_block(model, frame.xs(model, axis=1, level="model")) for model in models]
+    names, blocks = zip(*(_block(model, frame.xs(model, axis=1, level="model")) for model in models), strict=True)
     room = max(20, WIDTH - 5 - len(blocks[0][0])) if len(models) == 1 else WIDTH
     width = min(room, max(len(decoder) for decoder in frame.index.get_level_values("decoder")))
-    titles, rules, heads, *cells = ("   ".join(line) for line in zip(*blocks, strict=True))
+    rules, heads, *cells = ("   ".join(line) for line in zip(*blocks, strict=True))
+    titles = [
+        "   ".join(part.ljust(len(block[0])) for part, block in zip(line, blocks, strict=True))
+        for line in itertools.zip_longest(*names, fillvalue="")
+    ]
     margin = " " * (width + 5)
-    lines = [margin + line for line in ((titles, rules, heads) if any(models) else (heads,))]
-    lines.append("-" * len(lines[-1].rstrip()))
+    lines = [margin + line for line in ((*titles, rules, heads) if titles else (heads,))]
+    lines.append("-" * len(margin + rules))
     section = None
     for (own, decoder), line in zip(frame.index, cells, strict=True):
         if own != section:
@@ -67,16 +73,18 @@ def _draw(frame: pd.DataFrame, models: list[str]) -> str:
     return "\n".join(line.rstrip() for line in lines)
 
 
-def _block(model: str, frame: pd.DataFrame) -> list[str]:
-    """One model's lines, all of one width: its name, a rule, the headings and the cells."""
+def _block(model: str, frame: pd.DataFrame) -> tuple[list[str], list[str]]:
+    """One model's lines, all of one width: those of its name, and then a rule, the headings and the cells."""
     heads = ["" if head == NOTES and model else head for head in frame.columns]
-    aligns = ["left" if head in (NOTES, "Finding") else "right" for head in frame.columns]
+    aligns = ["left" if head in WORDS else "right" for head in frame.columns]
     # As a row, since tabulate pads real headings. The bars keep it from trimming a line of empty cells.
     rows = [["|", *row] for row in [heads, *frame.to_numpy().tolist()]]
     text = tabulate(rows, tablefmt="plain", colalign=["left", *aligns], disable_numparse=True)
     lines = [line[3:] for line in text.splitlines()]
-    width = max(map(len, [model, *lines]))
-    return [line.ljust(width) for line in (model.center(width), "-" * width, *lines)]
+    width = max(map(len, lines))
+    title = textwrap.wrap(model, width, break_long_words=False, break_on_hyphens=False)
+    width = max([width, *map(len, title)])
+    return [part.center(width) for part in title], [line.ljust(width) for line in ("-" * width, *lines)]
 
 
 def _fold(spec: str, width: int) -> list[str]:

@@ -1,0 +1,68 @@
+"""`harness check`: exit 0 for no regression against a baseline, 1 for a regression, 2 if it cannot compare."""
+
+import argparse
+
+from .._errors import UsageError
+from .._paths import write_atomically
+from ._common import amount, path
+
+_LIMITS = {
+    "accuracy_drop": ("POINTS", "fail if accuracy falls by more than this, beyond chance (default: 1)"),
+    "forwards_rise": ("PERCENT", "fail if forwards rise by more than this, beyond chance (default: 5)"),
+    "speedup_drop": ("PERCENT", "also fail if the speed-up falls by more than this"),
+    "tps_drop": ("PERCENT", "also fail if TPS falls by more than this; needs the baseline's hardware"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folders", nargs="+", type=path, metavar="DIR", help="a run folder, or those of its shards")
+    parser.add_argument("--baseline", required=True, type=path, metavar="PATH", help="the committed baseline")
+    parser.add_argument("--update", action="store_true", help="write the baseline from this run instead of checking")
+    for name, (unit, text) in _LIMITS.items():
+        parser.add_argument(f"--max-{name.replace('_', '-')}", dest=name, type=amount, metavar=unit, help=text)
+    parser.add_argument("--summary", type=path, metavar="FILE", help="write the outcome as Markdown")
+    parser.add_argument("--junit", type=path, metavar="FILE", help="write the outcome as JUnit XML")
+
+
+def main(args: argparse.Namespace) -> int:
+    if args.update and (args.summary or args.junit):
+        raise UsageError("--update checks nothing, so it has no --summary or --junit to write")
+    try:
+        return _update(args) if args.update else _check(args)
+    except BrokenPipeError:
+        raise
+    except OSError as error:  # It would exit 1, which here means a regression.
+        raise UsageError(str(error)) from None
+
+
+def _update(args: argparse.Namespace) -> int:
+    from .._report.baseline import dump
+    from .._report.matching import make_baseline
+    from .._report.runs import load
+
+    if args.baseline.is_dir():
+        raise UsageError(f"{args.baseline} is a folder; --baseline needs the name of a file")
+    groups = make_baseline(load(args.folders))
+    write_atomically(args.baseline, dump(groups))
+    print(f"Wrote {args.baseline}. Rows: {sum(len(group.rows) for group in groups)}.")
+    return 0
+
+
+def _check(args: argparse.Namespace) -> int:
+    from .._report import files, gate, markup, table
+    from .._report.baseline import read_baseline
+    from .._report.gate_output import gate_table, junit
+    from .._report.matching import match
+    from .._report.runs import load
+
+    limits = gate.Limits(**{name: value for name in _LIMITS if (value := getattr(args, name)) is not None})
+    checks = match(read_baseline(args.baseline), load(args.folders))
+    gate.judge(checks, limits)
+    gate.add_sensitivity(checks, limits)
+    outcome = gate_table(checks, limits)
+    print(table.render([outcome]))
+    if args.summary:
+        files.write(args.summary, markup.markdown([outcome]) + "\n")
+    if args.junit:
+        files.write(args.junit, junit(checks))
+    return gate.exit_code(checks)
