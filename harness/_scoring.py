@@ -69,7 +69,12 @@ def judge_all(jobs: Iterable[tuple[K, Task, Sample, str]], total: int | None = N
 
     def results() -> Iterator[tuple[K, Score]]:
         for key, task, sample, response in jobs:
-            pending.append((key, pool.submit(judge, task, sample, response)))
+            if task.parallel:
+                future = pool.submit(judge, task, sample, response)
+            else:
+                future = Future()
+                future.set_result(judge(task, sample, response))
+            pending.append((key, future))
             # The window is wide so that one endless loop does not leave the other threads idle.
             while pending and (pending[0][1].done() or len(pending) > 512 * threads):
                 yield pending[0][0], pending.popleft()[1].result()

@@ -46,7 +46,8 @@ def read_manifest(folder: Path) -> Json:
 
 def read_log(folder: Path, log: Log) -> Iterator[Json]:
     """The entries of a log and of its shards' logs. An unfinished last line is a write that was cut off."""
-    for path in sorted(folder.glob(f"{log}*.jsonl")):
+    # The whole folder's log comes last, so that scoring it again overrides the shards' scores.
+    for path in sorted(folder.glob(f"{log}*.jsonl"), key=lambda path: (path.stem == log, path.name)):
         with path.open("rb") as file:
             for number, line in enumerate(file, 1):
                 if not line.endswith(b"\n") or line.isspace():

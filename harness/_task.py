@@ -54,13 +54,15 @@ class Task:
     version: int | str = 1
     stop_strings: Sequence[str] = ()
     default_limit: int | None = None  # How many samples a run takes without --limit; None is all.
+    parallel: bool = True  # If false, `score` is called on the main thread only, as signal timers need.
+    lasting_name: str | None = None  # For `resolve_task`: a name that finds this task from any working folder.
 
     def samples(self, data_dir: Path | None) -> Sequence[Sample]:
         """Every sample, in a stable order. `data_dir` is the user's --data-dir."""
         raise NotImplementedError
 
     def score(self, sample: Sample, response: str) -> Score:
-        """Judge a response that is already cut at its first stop. May be called from several threads."""
+        """Judge a response that is already cut at its first stop. May run on several threads; see `parallel`."""
         raise NotImplementedError
 
     def wrong_responses(self, sample: Sample) -> Sequence[str]:

@@ -7,15 +7,23 @@ from harness import Task, hookimpl, read_table
 
 from ._benchmarks import Gsm8k, HumanEval, Math500, Mbpp
 from ._code import score_code
+from ._file_task import file_task
+from ._lm_eval_task import PREFIX, LmEvalTask
 from ._math import score_math
 from ._numbers import score_number
+from ._tiny import TinyCode, TinyMath
 
 __all__ = ["read_rows", "score_code", "score_math", "score_number"]
 
 
 @hookimpl
 def register_tasks() -> list[type[Task]]:
-    return [Gsm8k, Math500, HumanEval, Mbpp]
+    return [Gsm8k, Math500, HumanEval, Mbpp, TinyMath, TinyCode]
+
+
+@hookimpl(trylast=True)
+def resolve_task(name: str) -> Task | None:
+    return LmEvalTask(_source=name.removeprefix(PREFIX)) if name.startswith(PREFIX) else file_task(name)
 
 
 def read_rows(path: str | os.PathLike[str]) -> list[dict[str, Any]]:

@@ -69,6 +69,32 @@ def undefined_calls(tests: str) -> list[str]:
     return sorted(names, key=lambda name: hasattr(builtins, name))
 
 
+def runnable_tests(tests: str, function: str | None) -> tuple[str, str]:
+    """A user's tests, with a call to each `check(candidate)` or `test_*()` that they only define, and the function
+    that they test. Raises ValueError for tests that would pass whatever the solution."""
+    called = [name for name in undefined_calls(tests) if name != "print"]
+    with _parsing():
+        body, used = ast.parse(tests).body, _globals_read(tests)
+    if not (function := function or next(iter(called), None)):
+        raise ValueError("they call no function; name its column with `function`")
+    for node in body:
+        if isinstance(node, ast.FunctionDef) and node.name not in used:
+            if node.name == "check" and len(node.args.args) == 1:
+                tests += f"\ncheck({function})"
+            elif node.name.startswith("test"):
+                tests += f"\n{node.name}()"
+        elif isinstance(node, ast.If) and "__name__" in ast.unparse(node.test):
+            raise ValueError("what is under `if __name__` does not run; write plain asserts")
+        elif isinstance(node, ast.ClassDef) and node.name.lower().startswith("test") and node.name not in used:
+            raise ValueError(f"nothing runs the class {node.name}; write plain asserts")
+    with _parsing():
+        if function not in _globals_read(tests):
+            raise ValueError(f"they never use {function}")
+    if not re.search(r"assert|raise", tests):
+        raise ValueError("they assert nothing")
+    return tests, function
+
+
 def _unparse(block: Block) -> str:
     return "\n".join(map(ast.unparse, block))
 

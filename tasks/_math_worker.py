@@ -34,8 +34,10 @@ def _judge(response: str, gold: str) -> tuple[str, str | None, str]:
     expected = parse(rf"\boxed{{{gold}}}", parsing_timeout=0)
     if not expected:
         return "error", None, f"math-verify cannot read the reference answer {gold!r}"
-    # An empty box repeats the prompt's instruction.
-    found = parse(re.sub(r"\\boxed\s*\{\s*\}", "", response), parsing_timeout=0)
+    # An empty box repeats the prompt's instruction. An open one is the answer, which math-verify would pass over.
+    response = re.sub(r"\\boxed\s*\{\s*\}", "", response)
+    response = re.sub(r"\\boxed\{[^{}\n<]*\w(?=[^{}]*\Z)", r"\g<0>}", response)
+    found = parse(response, parsing_timeout=0)
     if not found:
         return "no_answer", None, "no mathematical expression"
     extracted = next((item for item in found if isinstance(item, str)), None)

@@ -24,22 +24,22 @@ _REWRITES = [
 ]
 # In a box, these make the value something other than the one number that is written.
 _OPERATOR = re.compile(
-    r"\\(?:sqrt|pi|[dt]?frac|pm|times|cdot|log|ln|sin|cos|tan|[lg]eq?|neq?)(?![a-z])|[<>+\u221a\u03c0]"
+    r"\\(?:sqrt|pi|[dt]?frac|pm|times|cdot|log|ln|sin|cos|tan|[lg]eq?|neq?)(?![a-z])|[<>]\s*-?\d|[+\u221a\u03c0]"
 )
 
 
 def last_box(text: str) -> str | None:
-    """What the last `\\boxed{}` that is not empty holds. One that is never closed ends with its line."""
+    """What the last `\\boxed{}` holds, placeholders aside. One that is never closed ends with its line."""
     end = len(text)
     for box in reversed(list(_BOX.finditer(text))):
-        rest, depth = text[box.end() : end], 1
-        content = re.split(r"\n|</|\\[\])]", rest, maxsplit=1)[0]
+        rest, depth = text[box.end() : end].partition("</")[0], 1
+        content = re.split(r"\n|\\[\])]", rest, maxsplit=1)[0]
         for brace in re.finditer(r"\\.|[{}]", rest):
             depth += {"{": 1, "}": -1}.get(brace[0], 0)
             if not depth:
                 content = rest[: brace.start()]
                 break
-        if content.strip():
+        if content.strip().strip(".\u2026"):
             return content.strip()
         end = box.start()
     return None
@@ -58,6 +58,7 @@ def score_number(response: str, gold: str | int | float) -> Score:
         return Score(Verdict.ERROR, reason=f"the reference answer {gold!r} is not a number")
     if (extracted := last_box(response)) is not None:
         where, result = "box", _plain(extracted).rpartition("=")[2].strip().removeprefix("+")
+        result = re.sub(r"^-\s+", "-", re.sub(r"(?<=\d):00\b", "", result))  # A full hour is its number.
         numbers = list(_NUMBER.finditer(result))
         if len(numbers) != 1 or _OPERATOR.search(result):
             return Score(Verdict.WRONG, extracted, "the last box does not hold one number")

@@ -148,7 +148,8 @@ def _tasks(registry: Registry, specs: Sequence[str]) -> dict[str, tuple[str, Tas
         label, task = registry.task(spec)
         name, given = split_spec(spec)
         is_file = name not in registry.tasks and os.path.isfile(name)
-        lasting = join_spec(os.path.abspath(name), given) if is_file else label
+        found_by = task.lasting_name or (os.path.abspath(name) if is_file else None)
+        lasting = join_spec(found_by, given) if found_by else label
         if tasks.setdefault(label, (lasting, task))[0] != lasting:
             raise UsageError(f"two tasks are called '{label}': {tasks[label][0]} and {lasting}")
     return tasks

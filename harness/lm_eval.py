@@ -1,0 +1,196 @@
+"""Any model with any decoder as an lm-eval backend. Importing this module registers it as `harness`."""
+
+import dataclasses
+import os
+import sys
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import lm_eval.models  # noqa: F401  # Registering before this import would hide lm-eval's own backends.
+import torch
+from lm_eval.api.model import LM
+from lm_eval.api.registry import register_model
+from tqdm import tqdm
+
+from ._decoding import AUTOREGRESSIVE, resolve_decoder
+from ._digest import digest
+from ._engine.sequence import Job
+from ._errors import UsageError, unknown
+from ._likelihood import Likelihood
+from ._models.info import ModelInfo
+from ._models.model import Model
+from ._options import Option
+from ._policy import Context, Loop
+from ._registry import Registry
+from ._sources import source_digest
+
+__all__ = ["HarnessLM"]
+
+_ARGUMENTS = ("pretrained", "decoder", "gen_length", "stop", "seed", "mc_samples", "dtype", "device", "plugin")
+_CACHE_OWNER = "dllm-harness"
+
+
+@register_model("harness")
+class HarnessLM(LM):
+    """
+    Args:
+        pretrained: a name, a Hub id, a folder, or what `harness.load_model` returned.
+        decoder: a SPEC; by default vanilla.
+        gen_length: the canvas; by default the request's `max_gen_toks`, else the model's length.
+        stop: "answer" ends a decode once its text is settled, which changes only the time taken.
+        mc_samples: masks drawn for each log-likelihood.
+    """
+
+    def __init__(
+        self,
+        pretrained: str | os.PathLike[str] | Model = "tiny",
+        decoder: str | None = None,
+        *,
+        gen_length: int | None = None,
+        stop: str = "answer",
+        seed: int = 0,
+        mc_samples: int = 128,
+        batch_size: int | str = 1,
+        max_batch_size: int | None = None,
+        device: str | None = None,
+        dtype: str | None = None,
+        plugin: str | os.PathLike[str] | None = None,
+        **others: Any,
+    ) -> None:
+        super().__init__()
+        if others:
+            raise unknown("model argument", next(iter(others)), _ARGUMENTS)
+        if stop not in ("canvas", "answer"):
+            raise unknown("stop rule", stop, ("canvas", "answer"))
+        if str(batch_size).startswith("auto"):  # The engine halves a batch that runs out of memory.
+            batch_size = max_batch_size or 16
+        self.batch_size = _whole("batch_size", batch_size)
+        self._gen_length = None if gen_length is None else _whole("gen_length", gen_length)
+        self._stop, self._seed, self._draws = stop, _whole("seed", seed, 0), _whole("mc_samples", mc_samples)
+        registry = Registry([plugin] if plugin else [])
+        info = pretrained.info if isinstance(pretrained, Model) else ModelInfo(registry.model(str(pretrained)))
+        default = AUTOREGRESSIVE if info.family == AUTOREGRESSIVE else "vanilla"
+        self._decoding = resolve_decoder(registry, decoder or default, info)
+        if device == "cuda:0" and not torch.cuda.is_available():  # lm-eval's default, whatever the machine.
+            device = None
+        self.model = pretrained if isinstance(pretrained, Model) else Model(info, device, dtype)
+        self._device = torch.device(self.model.device)
+        self._loops: dict[int, tuple[Loop, Context]] = {}
+        self._templated: set[int] = set()
+
+    @property
+    def tokenizer_name(self) -> str:
+        return self.model.info.fingerprint
+
+    def chat_template(self, chat_template: bool | str = False) -> str:
+        return str(self.model.info.tokenizer.chat_template or "") if chat_template else ""
+
+    def apply_chat_template(self, chat_history: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
+        info = self.model.info
+        if not info.tokenizer.chat_template:
+            raise UsageError(f"{info.name} has no chat template; leave out --apply_chat_template")
+        text = info.tokenizer.apply_chat_template(
+            chat_history,
+            tokenize=False,
+            add_generation_prompt=add_generation_prompt,
+            continue_final_message=not add_generation_prompt,
+            **info.spec.template_options,
+        )
+        self._templated.add(hash(text))
+        return text
+
+    def get_model_info(self) -> dict[str, Any]:
+        """What decides the responses. lm-eval adds it to its results."""
+        decoding = self._decoding
+        return {
+            "weights": self.model.info.fingerprint,
+            "model_dtype": self.model.dtype,
+            "decoder": decoding.label,
+            "decoder_options": dict(decoding.options),
+            "decoder_source": digest(decoding.version, source_digest(*decoding.parts)),
+            "gen_length": self._gen_length,
+            "decoder_seed": self._seed,
+            "mc_samples": self._draws,
+        }
+
+    def set_cache_hook(self, cache_hook: Any) -> None:
+        """lm-eval keys its response cache by the request alone, so another decoder would be given these responses."""
+        cache, mine = cache_hook.dbdict, digest(self.get_model_info())
+        if cache is not None:
+            if len(cache) and cache.get(_CACHE_OWNER) != mine:
+                raise UsageError("this --use_cache holds the responses of another model or decoder; name a new one")
+            cache[_CACHE_OWNER] = mine
+        super().set_cache_hook(cache_hook)
+
+    def generate_until(self, requests: Sequence[Any]) -> list[str]:
+        texts = [""] * len(requests)
+        cut_off = 0
+        outcomes = self.model._driver.decode(self._jobs(requests), self.batch_size)
+        for index, outcome in tqdm(outcomes, "decoding", len(requests), disable=None):
+            if isinstance(outcome, Exception):
+                raise outcome
+            texts[index] = outcome.text
+            cut_off += not outcome.finished
+            self.cache_hook.add_partial("generate_until", requests[index].args, outcome.text)
+        if cut_off * 10 > len(requests):
+            print(f"warning: {cut_off} of {len(requests)} responses ran out of canvas; see gen_length", file=sys.stderr)
+        return texts
+
+    def loglikelihood(self, requests: Sequence[Any]) -> list[tuple[float, bool]]:
+        results = []
+        for request in tqdm(requests, "log-likelihoods", disable=None):
+            likelihood = Likelihood(self.model, *self._encode_pair(*request.args))
+            results.append((likelihood.estimate(self._draws, self._seed, self.batch_size), likelihood.is_greedy()))
+            self.cache_hook.add_partial("loglikelihood", request.args, results[-1])
+        return results
+
+    def loglikelihood_rolling(self, requests: Sequence[Any]) -> list[float]:
+        """A text longer than the context is taken in pieces, each after the last token of the one before."""
+        info, results = self.model.info, []
+        for request in tqdm(requests, "log-likelihoods", disable=None):
+            ids = [*self._encode(""), *info.tokenizer.encode(request.args[0], add_special_tokens=False, verbose=False)]
+            pieces = [ids[at : at + info.context] for at in range(0, len(ids) - 1, info.context - 1)]
+            likelihoods = (Likelihood(self.model, piece[:1], piece[1:]) for piece in pieces)
+            results.append(sum(each.estimate(self._draws, self._seed, self.batch_size) for each in likelihoods))
+            self.cache_hook.add_partial("loglikelihood_rolling", request.args, results[-1])
+        return results
+
+    def _jobs(self, requests: Sequence[Any]) -> Iterator[Job]:
+        repeats: Counter[int] = Counter()
+        for request in requests:
+            text, settings = request.args
+            asked = settings.get("max_gen_toks") or settings.get("max_new_tokens")
+            length = self._gen_length or asked or self.model.info.spec.gen_length
+            decoding = self._decoding
+            if length not in self._loops:
+                context = decoding.context(self.model.info, length, self.model.device)
+                self._loops[length] = decoding.ready(context), context
+            if settings.get("do_sample") and not decoding.options["temperature"]:
+                options = {**decoding.options, "temperature": float(settings.get("temperature", 1.0))}
+                decoding = dataclasses.replace(decoding, options=options)
+            until = settings.get("until") or []
+            stops = [until] if isinstance(until, str) else until
+            # lm-eval repeats a request to get different samples, which one seed would make all alike.
+            seed = self._seed + (repeats[id(request)] << 32)
+            repeats[id(request)] += 1
+            yield decoding.job(*self._loops[length], self._encode(text), stop=self._stop, stop_strings=stops, seed=seed)
+
+    def _encode(self, text: str, templated: bool = False) -> list[int]:
+        """A chat template has written its own start token. An empty text becomes one."""
+        info = self.model.info
+        own = not (templated or hash(text) in self._templated or text.startswith(info.tokenizer.bos_token or "\0"))
+        return info.tokenizer.encode(text, add_special_tokens=own, verbose=False) or [info.eos_id]
+
+    def _encode_pair(self, context: str, continuation: str) -> tuple[list[int], list[int]]:
+        """As lm-eval splits them: spaces at the context's end belong to the continuation's first token."""
+        templated, head = hash(context) in self._templated, context.rstrip()
+        first, whole = self._encode(head, templated), self._encode(context + continuation, templated)
+        if head and whole[: len(first)] == first:
+            return first, whole[len(first) :]
+        rest = context[len(head) :] + continuation
+        return first, self.model.info.tokenizer.encode(rest, add_special_tokens=False, verbose=False)
+
+
+def _whole(name: str, value: Any, least: int = 1) -> int:
+    return Option(name, int, None, min=least).parse(value, "the harness backend")
