@@ -1,5 +1,6 @@
 """A run folder: a manifest, and JSON Lines logs that only grow. docs/runs.md describes the format."""
 
+import hashlib
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -9,7 +10,6 @@ from typing import IO, Any, Literal, Self
 
 from filelock import FileLock, Timeout
 
-from ._digest import digest
 from ._errors import HarnessError, UsageError
 from ._paths import write_atomically
 from ._version import VERSION
@@ -22,7 +22,8 @@ Log = Literal["records", "scores", "samples", "environments"]
 
 def score_key(scorer: str, gold: str, text: str) -> str:
     """Equal responses to one sample share a score, whichever decoders gave them."""
-    return digest(scorer, gold, text)
+    # Not `digest`: quoting every answer as JSON would take a quarter of a large report's time.
+    return hashlib.sha256(f"{scorer}\n{gold}\n{text}".encode(errors="surrogatepass")).hexdigest()[:20]
 
 
 def read_manifest(folder: Path) -> Json:
@@ -44,21 +45,31 @@ def read_manifest(folder: Path) -> Json:
     return manifest
 
 
-def read_log(folder: Path, log: Log) -> Iterator[Json]:
-    """The entries of a log and of its shards' logs. An unfinished last line is a write that was cut off."""
+def read_log(folder: Path, log: Log, tokens: bool = True) -> Iterator[Json]:
+    """The entries of a log and of its shards' logs. An unfinished last line is a write that was cut off.
+
+    Parsing a record's `tokens` takes most of the time, so a reader that has no use for them can say so.
+    """
     # The whole folder's log comes last, so that scoring it again overrides the shards' scores.
     for path in sorted(folder.glob(f"{log}*.jsonl"), key=lambda path: (path.stem == log, path.name)):
-        with path.open("rb") as file:
+        with path.open("rb", buffering=1 << 20) as file:
             for number, line in enumerate(file, 1):
                 if not line.endswith(b"\n") or line.isspace():
                     continue
                 try:
-                    entry = json.loads(line)
+                    entry = json.loads(line if tokens else _without_tokens(line))
                 except (ValueError, RecursionError):
                     entry = None
                 if not isinstance(entry, dict):
                     raise UsageError(f"{path}, line {number} is damaged. Delete that line and run again to redo it")
                 yield entry
+
+
+def _without_tokens(line: bytes) -> bytes:
+    """The runner writes them last, so their name ends at the line's last quote. Any other line stays whole."""
+    field = b',"tokens"'
+    start = line.rfind(b'"') + 1 - len(field)
+    return line[:start] + b"}" if line.startswith(field, start) and line.endswith(b"]}\n") else line
 
 
 class Store:

@@ -13,7 +13,7 @@ import numpy as np
 from .._options import join_spec, show
 from .._store import Json, read_log
 from .._version import VERSION
-from .cells import WORDS, Table, plain
+from .cells import NOTES, WORDS, Table, plain
 from .labels import Label, label_groups
 from .plots import frontier_plot
 from .results import Result, describe_environment
@@ -40,6 +40,7 @@ def page(runs: Runs, results: Sequence[Result], tables: Sequence[Table], details
         tables=tables,
         details=details,
         words=WORDS,
+        notes=NOTES,
         plot=plot and base64.b64encode(plot).decode(),
         settings={plain(str(labels[group])): _settings(group) for group in runs.groups},
         environments={
@@ -83,7 +84,7 @@ def _sample_sets(runs: Runs, results: Sequence[Result], labels: Mapping[Group, L
             {"label": row.label, "verdicts": "".join(letters)} for row, letters in zip(rows, verdicts, strict=True)
         ]
         content = json.dumps({"rows": listed, "samples": samples}, separators=(",", ":")).encode()
-        packed[group] = base64.b64encode(gzip.compress(content, 3, mtime=0)).decode()
+        packed[group] = base64.b64encode(gzip.compress(content, 1, mtime=0)).decode()
     yield from ((plain(str(labels[group])), packed[group]) for group in runs.groups if group in packed)
 
 

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from .cells import plain
 from .frontier import Series, on_frontier, series_of
@@ -32,7 +32,9 @@ _STYLE: Any = {
 }
 _FRONTIER: Any = {
     "color": "#dcdcdc",
-    "linewidth": 7,
+    "linewidth": 5,
+    "marker": "o",
+    "markersize": 11,
     "solid_capstyle": "round",
     "solid_joinstyle": "round",
     "zorder": 1,
@@ -64,12 +66,14 @@ def draw(results: Sequence[Result]) -> Figure | None:
     handles = [Line2D([], [], **style) for style in (*styles.values(), _FRONTIER, _BASELINE)]
     names = [*map(plain, styles), "frontier", "baseline's accuracy"]
 
-    across = 2 if len(panels) == 4 else min(3, len(panels))
+    tasks = len({group.task for group in panels})
+    across = tasks if 1 < tasks <= 4 and len(panels) % tasks == 0 else min(3, len(panels))  # A model to a line.
     down = -(-len(panels) // across)
     width = max(7.5, 4.8 * across)
     legend_columns = max(1, min(len(names), int(width / (0.7 + 0.075 * max(map(len, names))))))
     height = (3.9 if down == 1 else 3.3) * down + 0.24 * -(-len(names) // legend_columns) + 0.2
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = Figure(figsize=(width, height))
+    figure.set_layout_engine("constrained", w_pad=0.12, h_pad=0.08)
     labels, frontier = label_groups(result.row.group for result in results), on_frontier(results)
     for place, (group, panel) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(down, across, place)
@@ -115,6 +119,7 @@ def _panel(axes: Axes, panel: Sequence[Series], styles: dict[str, Any], frontier
     axes.set_xlim(min(speeds) / 1.12, max(speeds) * 1.12)
     steps = (1, 2, 5) if max(speeds) > 25 * min(speeds) else (1, 1.5, 2, 3, 4, 6, 8)
     axes.xaxis.set_major_locator(LogLocator(subs=steps, numticks=20))
+    axes.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
     axes.xaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}x"))
     # At least ten points high, so that a difference of a sample or two does not fill the panel.

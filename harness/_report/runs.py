@@ -1,6 +1,7 @@
 """Run folders, read into one array for each row. docs/runs.md describes the files."""
 
 import itertools
+import sys
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -36,6 +37,7 @@ _MEASURES = (
 # `env` and `run` are numbered from 1, so an `env` of 0 is a sample with no record. `response` is the score's key.
 _RECORD = np.dtype([*((name, "f8") for name in _MEASURES), ("env", "i4"), ("run", "i4"), ("response", "S20")])
 _measures = itemgetter(*_MEASURES)
+_VERDICTS = {verdict.value: verdict.value for verdict in Verdict}  # So that all scores share five strings.
 
 
 @dataclass(eq=False)
@@ -216,7 +218,7 @@ def _tell_apart(group: Group) -> None:
 
 
 def _read_records(folder: Path, by_key: dict[str | None, list[Row]], numbers: dict[str, int], texts: bool) -> None:
-    for record in read_log(folder, "records"):
+    for record in read_log(folder, "records", tokens=False):
         for row in by_key.get(record["row"], ()):
             group = row.group
             place = group.places.get(record["prompt"])
@@ -234,6 +236,7 @@ def _read_records(folder: Path, by_key: dict[str | None, list[Row]], numbers: di
 
 
 def _checked(score: Json) -> Json:
-    metrics = {name: float(value) for name, value in (score.get("metrics") or {}).items()}
-    verdict = Verdict(score["verdict"]).value
+    if (verdict := _VERDICTS.get(score["verdict"])) is None:
+        raise ValueError(f"unknown verdict {score['verdict']!r}")
+    metrics = {sys.intern(name): float(value) for name, value in (score.get("metrics") or {}).items()}
     return {"verdict": verdict, "extracted": score.get("extracted"), "reason": score.get("reason"), "metrics": metrics}
