@@ -7,14 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._models.architecture import Experts
-
-
-class Linear:
-    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
-        self.weight, self.bias = weight, bias
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return F.linear(x, self.weight, self.bias)
+from .linear import Linear
 
 
 def rms_norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:

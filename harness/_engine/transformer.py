@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._models.architecture import Architecture
-from .layers import Layer, Linear, rms_norm
+from .layers import Layer, rms_norm
+from .linear import Linear
 
 
 @dataclass(slots=True)

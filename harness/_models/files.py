@@ -63,7 +63,9 @@ class Checkpoint:
 
         if not self.downloaded():
             self._download(self.shard_names, self.folder.name)
-        found = {}
+        if not self.downloaded():  # Offline, the Hub's client returns whatever part of a snapshot it has.
+            raise self._unavailable("the Hub cannot be reached or has no safetensors weights, and none are cached")
+        found: dict[str, tuple[Path, tuple[int, ...]]] = {}
         for path in (self.folder / name for name in self.shard_names):
             if not path.is_file():
                 raise UsageError(f"the weight file {path} is missing (only safetensors files are read)")
@@ -111,8 +113,12 @@ class Checkpoint:
             if isinstance(error, OSError) and error.errno == 28:
                 raise HarnessError(f"the disk is full while downloading {source}; set HF_HOME elsewhere") from None
             cause = describe(error)
-        named = "" if self._spec.name == source else f"{self._spec.name}:source="
-        raise UsageError(f"cannot get {source}: {cause}. To use a downloaded copy, pass the model as {named}FOLDER")
+        raise self._unavailable(cause)
+
+    def _unavailable(self, cause: str) -> UsageError:
+        name, source = self._spec.name, self._spec.source
+        named = "" if name == source else f"{name}:source="
+        return UsageError(f"cannot get {source}: {cause}. To use a downloaded copy, pass the model as {named}FOLDER")
 
 
 def _remembered_digest(path: Path) -> str:

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from safetensors import safe_open
 
-from .._engine.layers import MLP, Layer, Linear, Mixture
+from .._engine.layers import MLP, Layer, Mixture
+from .._engine.linear import linear
 from .._engine.transformer import Transformer
 from .architecture import Architecture
 
@@ -39,7 +40,7 @@ def build_transformer(
     first, last = _Builder(sizes, read, devices[0], dtype), _Builder(sizes, read, devices[-1], dtype)
     # The two largest tensors come first, while there is room for their transient copies.
     embedding = first.fused(f"{names['embedding']}.weight")
-    head = Linear(embedding.to(devices[-1]) if sizes.tied else last.fused(f"{names['head']}.weight"))
+    head = linear(embedding.to(devices[-1]) if sizes.tied else last.fused(f"{names['head']}.weight"))
     layers = [
         _Builder(sizes, read, devices[index * len(devices) // sizes.layers], dtype).layer(index)
         for index in range(sizes.layers)
@@ -80,13 +81,13 @@ class _Builder:
             qk_norm = torch.cat(per_head)[:, self.pairing]
         return Layer(
             attention_norm=weight("attention_norm"),
-            qkv=Linear(self._paired(weight("qkv") if "qkv" in names else weight("q", "k", "v")), bias),
+            qkv=linear(self._paired(weight("qkv") if "qkv" in names else weight("q", "k", "v")), bias),
             qk_norm=qk_norm,
-            out=Linear(weight("out")),
+            out=linear(weight("out")),
             mlp_norm=weight("mlp_norm"),
             mlp=self._mixture(names["mlp"])
             if sizes.sparse(index)
-            else MLP(Linear(weight("gate", "up")), Linear(weight("down"))),
+            else MLP(linear(weight("gate", "up")), linear(weight("down"))),
         )
 
     def _paired(self, qkv: torch.Tensor) -> torch.Tensor:
@@ -110,5 +111,5 @@ class _Builder:
             bias=exact.fused(f"{mlp}.gate.expert_bias"),
             gate_up=stacked(routed, "gate", "up").unflatten(0, (experts.count, -1)),
             down=stacked(routed, "down").unflatten(0, (experts.count, -1)),
-            shared=MLP(Linear(stacked(shared, "gate", "up")), Linear(stacked(shared, "down"))),
+            shared=MLP(linear(stacked(shared, "gate", "up")), linear(stacked(shared, "down"))),
         )
