@@ -39,6 +39,7 @@ class Schedule(CommitPolicy):
 
     def commit(self, canvas: Canvas, prediction: Prediction) -> NDArray[np.bool_]:
         masks = len(prediction.positions)
+        scores: NDArray[np.floating]
         if self.order == "random":
             scores = canvas.rng.random(masks)
         else:

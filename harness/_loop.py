@@ -69,7 +69,7 @@ class BlockLoop(Loop):
             accepted = accepted[positions.searchsorted(masks)]
         chosen = accepted.nonzero()[0]
         if masks.size and not chosen.size:
-            chosen = prediction.confidence.argmax(keepdims=True)
+            chosen = prediction.confidence.argmax(0, keepdims=True)
         canvas.commit(masks[chosen], prediction.tokens[chosen])
         canvas.block_step += 1
 

@@ -98,7 +98,7 @@ class Loop(Policy):
     """A decoder with a control flow of its own."""
 
     def run(self, canvas: Canvas) -> Steps:
-        """Fill the canvas: `prediction = yield Forward(positions)`, then `canvas.commit(...)`, until no mask is left."""
+        """Fill the canvas: `prediction = yield Forward(positions)`, then `canvas.commit(...)`, and again."""
         raise NotImplementedError
 
 

@@ -46,17 +46,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--models", type=_names, default=["tiny"], metavar="M,...", help="names, Hub ids or folders (default: tiny)")
     add("--tasks", type=_names, default=[], metavar="T,...", help="names, files or lm-eval:NAME (default: the model's)")
     add("--config", metavar="FILE", help="read flags from a TOML or YAML file, or a shipped config; flags override it")
+    add("--var", action="append", default=[], metavar="NAME=VALUE", help="set one of the config's variables")
     add("--limit", type=common.positive, metavar="N", help="a seeded subset of each task, the same for every decoder")
     add("--gen-length", type=_lengths, default=[], metavar="N,...", help="canvas lengths (default: 512; tiny: 64)")
     add(
         "--stop", choices=["canvas", "answer"], default="canvas", help="fill the canvas (default), or end at the answer"
     )
     add("--seed", type=common.natural, default=0, metavar="N", help="for subsets and sampling (default: 0)")
-    add("--sweep", action="append", nargs="?", const="", default=[], metavar="OPTION=V,...", help="sweep an option; "
-        "with no value, each decoder's natural one")  # fmt: skip
+    add(
+        "--sweep",
+        action="append",
+        nargs="?",
+        const="",
+        default=[],
+        metavar="OPTION=V,...",
+        help="sweep an option; with no value, each decoder's natural one",
+    )
     add("--batch-size", type=common.positive, default=1, metavar="N", help="sequences in a forward pass (default: 1)")
-    add("--fast", type=common.positive, nargs="?", const=TIMED_SAMPLES, metavar="N", help="decode in batches, and take "
-        f"TPS from N samples (default: {TIMED_SAMPLES}) at batch size 1")  # fmt: skip
+    add(
+        "--fast",
+        type=common.positive,
+        nargs="?",
+        const=TIMED_SAMPLES,
+        metavar="N",
+        help=f"decode in batches, and take TPS from N samples (default: {TIMED_SAMPLES}) at batch size 1",
+    )
     common.add_device(parser)
     common.add_workers(parser)
     add("--shard", type=_shard, metavar="I/N", help="decode only every Nth sample, from the Ith; I counts from 1")
@@ -73,8 +87,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _with_config(args: argparse.Namespace) -> argparse.Namespace:
     parser = args.parser
-    flags = [flag[2:] for flag in parser._option_string_actions if flag not in ("-h", "--help", "--config")]
-    arguments = config_arguments(args.config, flags)
+    flags = [flag[2:] for flag in parser._option_string_actions if flag not in ("-h", "--help", "--config", "--var")]
+    arguments = config_arguments(args.config, flags, args.var)
     try:
         stated = parser.parse_args(arguments)
     except UsageError as error:
@@ -89,6 +103,8 @@ def main(args: argparse.Namespace) -> int:
 
     if args.config:
         args = _with_config(args)
+    elif args.var:
+        raise UsageError("--var needs --config")
     args.placement = Placement(args.device, args.dtype, args.workers, args.ray)
     args.out = args.out.expanduser()
     request = Request(**{field.name: getattr(args, field.name) for field in dataclasses.fields(Request)})

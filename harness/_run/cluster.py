@@ -11,6 +11,7 @@ from unittest import mock
 
 import torch
 
+from .._digest import digest, file_digest
 from .._errors import HarnessError, UsageError, describe
 from .._models.devices import choose_devices
 from .._models.info import ModelInfo
@@ -23,14 +24,23 @@ from .worker import Result, Unit, Worker
 _DEATHS = 3
 
 
+def _identity(model: ModelInfo, plugins: Sequence[Path]) -> str:
+    return digest(model.fingerprint, [file_digest(path) for path in plugins])
+
+
 class _Actor:
     """Errors come back as values, since Ray would wrap a raised one in its traceback."""
 
-    def load(self, spec: ModelSpec, device: str, dtype: str, plugins: Sequence[Path], threads: int) -> Exception | None:
+    def load(
+        self, spec: ModelSpec, device: str, dtype: str, plugins: Sequence[Path], identity: str, threads: int
+    ) -> Exception | None:
         try:
             torch.set_num_threads(max(1, threads))
             Registry(plugins)  # Makes the plugin files' classes known to pickle.
-            self._worker = Worker(ModelInfo(spec), device, dtype)
+            info = ModelInfo(spec)
+            if _identity(info, plugins) != identity:
+                raise HarnessError(f"a worker's copy of {spec.name}, or of a plugin file, is not the one in the plan")
+            self._worker = Worker(info, device, dtype)
         except (HarnessError, OSError) as error:
             return error
         return None
@@ -69,7 +79,7 @@ class _Assignment:
 
 
 class RayPool:
-    def __init__(self, spec: ModelSpec, dtype: str, placement: Placement, plugins: Sequence[Path]) -> None:
+    def __init__(self, model: ModelInfo, dtype: str, placement: Placement, plugins: Sequence[Path]) -> None:
         self._ray = ray = _import_ray(local=placement.ray is None)
         self._own_connection = not ray.is_initialized()
         self._idle: list[Any] = []
@@ -80,7 +90,7 @@ class RayPool:
             if self._own_connection:
                 _connect(ray, placement)
             count, device, threads, gpus = _layout(ray, placement)
-            self._arguments = spec, device, dtype, plugins, threads
+            self._arguments = model.spec, device, dtype, plugins, _identity(model, plugins), threads
             self._actor = ray.remote(num_cpus=threads, num_gpus=gpus)(_Actor)
             for _ in range(count):
                 self._spawn()

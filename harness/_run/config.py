@@ -1,8 +1,9 @@
 """A run as a TOML or YAML file, whose keys are the flags of `harness run`."""
 
 import os
+import re
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,13 +35,21 @@ def read_config(path: Path) -> dict[str, Any]:
     return content
 
 
-def config_arguments(name: str, flags: Collection[str]) -> list[str]:
+def config_arguments(name: str, flags: Collection[str], assignments: Sequence[str] = ()) -> list[str]:
     """The command line that a config stands for. Paths in it count from the file's folder."""
     path = Path(name) if Path(name).is_file() else shipped_configs().get(name)
     if path is None:
         raise UsageError(f"{name} does not exist") if Path(name).suffix else unknown("config", name, shipped_configs())
+    config = read_config(path)
+    variables = _variables(path, config.pop("vars", {}), assignments)
+
+    def fill(found: re.Match[str]) -> str:
+        if found[1] not in variables:
+            raise unknown(f"variable in {path}:", found[1], variables)
+        return show(variables[found[1]])
+
     arguments = []
-    for written, value in read_config(path).items():
+    for written, value in config.items():
         key = str(written).strip().lower().replace("_", "-")
         if key == "description":
             continue
@@ -52,9 +61,24 @@ def config_arguments(name: str, flags: Collection[str]) -> list[str]:
         if isinstance(value, bool):
             arguments += [f"--{key}"] * value
             continue
-        words = [_located(show(item), path.parent) if key in _PATHS else show(item) for item in values]
+        words = [re.sub(r"\$\{(\w+)\}", fill, show(item)) for item in values]
+        if key in _PATHS:
+            words = [_located(word, path.parent) for word in words]
         arguments += [f"--{key}={word}" for word in (words if key in _REPEATED else [",".join(words)])]
     return arguments
+
+
+def _variables(path: Path, declared: Any, assignments: Sequence[str]) -> dict[str, Any]:
+    if not isinstance(declared, dict):
+        raise UsageError(f"{path}: vars must be a table of names and values")
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise UsageError(f"cannot read --var {assignment}; write NAME=VALUE")
+        if name not in declared:
+            raise unknown(f"variable of {path.name}:", name, declared)
+        declared[name] = value
+    return declared
 
 
 def _located(spec: str, folder: Path) -> str:

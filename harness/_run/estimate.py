@@ -13,7 +13,7 @@ from .._models.weights import build_transformer
 
 
 def memory_bytes(sizes: Architecture, dtype: str, positions: int, canvas: int, batch_size: int) -> tuple[int, int]:
-    """The weights, and at worst the work space: a KV cache, one layer's activations, and distributions over a canvas."""
+    """The weights, and the most work space: a KV cache, a layer's activations, and a canvas of distributions."""
     itemsize = torch_dtype(dtype).itemsize
     cache = sizes.layers * positions * 2 * sizes.kv_heads * sizes.head_size * itemsize
     activations = positions * (3 * sizes.mlp + 6 * sizes.width) * itemsize

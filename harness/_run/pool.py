@@ -21,7 +21,7 @@ class LazyPool:
         if self._pool is None and placement.distributed:
             from .cluster import RayPool
 
-            self._pool = RayPool(info.spec, dtype, placement, registry.files)
+            self._pool = RayPool(info, dtype, placement, registry.files)
         elif self._pool is None:
             self._pool = Worker(info, placement.device, dtype)
         return self._pool

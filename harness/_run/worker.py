@@ -79,8 +79,9 @@ class Worker:
 
     def run(self, units: Iterable[Unit]) -> Iterator[Result]:
         for unit in units:
-            for _, orders in itertools.groupby(unit.orders, lambda order: unit.timed and order.program.key):
-                yield from self._decode(list(orders), unit)
+            by_program = (list(orders) for _, orders in itertools.groupby(unit.orders, lambda order: order.program.key))
+            for orders in by_program if unit.timed else [unit.orders]:
+                yield from self._decode(orders, unit)
 
     def close(self) -> None:
         del self._model, self._ready

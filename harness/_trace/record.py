@@ -35,7 +35,7 @@ class _Recorder(Observer):
 
     def note(self, canvas: Canvas, request: Forward, prediction: Prediction) -> Trace:
         masks = prediction.at(prediction.positions[self._masked[prediction.positions]])
-        tail = masks.probs[masks.positions >= len(self._masked) - TAIL].topk(TOP)
+        tail = masks.probs[int(masks.positions.searchsorted(len(self._masked) - TAIL)) :].topk(TOP)
         block = canvas.block if isinstance(self.inner, BlockLoop) else np.asarray(request.positions)
         return {
             "block": block.tolist(),

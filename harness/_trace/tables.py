@@ -12,7 +12,7 @@ _LEADS = (1, 3, 5, 10)
 
 
 def lead_times(trace: Trace) -> list[int]:
-    """For each answer token, the steps to its commit from its block's opening, or from when it became final if later."""
+    """Steps to each answer token's commit from its block's opening, or from when it became final if later."""
     final = trace["tokens"]
     opened: dict[int, int] = {}
     settled: dict[int, int] = {}
@@ -37,7 +37,7 @@ def lead_table(traces: Mapping[str, Sequence[Trace]]) -> str:
         figures = [f"{leads.mean():.1f}", *(f"{(leads >= k).mean():.1%}" for k in _LEADS)] if leads.size else []
         rows.append([decoder, len(leads), *figures])
     table = tabulate(rows, ["decoder", "tokens", "mean steps", *(f">= {k}" for k in _LEADS)], disable_numparse=True)
-    return f"Lead time: steps for which an answer token was predicted rightly, in an open block, but not committed\n{table}"
+    return f"Lead time: steps for which an answer token was right, and in an open block, but not committed\n{table}"
 
 
 def tail_table(traces: Mapping[str, Sequence[Trace]]) -> str:
