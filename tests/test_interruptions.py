@@ -1,0 +1,105 @@
+"""Real processes that are killed, interrupted, doubled or out of disk, and Ray workers that die."""
+
+import os
+import resource
+import signal
+
+import pytest
+from running import SMALL, outcomes, records, start, wait_for
+
+# `gate` is fast-dllm, but for what it does at its fourth sample when the environment asks.
+PLUGIN = """
+import os, signal, time
+from pathlib import Path
+import harness
+
+starts = []
+
+class Gate(harness.Threshold):
+    def start(self, canvas):
+        starts.append(1)
+        if len(starts) == 4 and (mark := os.environ.get("GATE_MARK")) and not Path(mark).exists():
+            Path(mark).write_text(str(os.getpid()))
+            if os.environ.get("GATE_DIES"):
+                os.kill(os.getpid(), signal.SIGKILL)
+            time.sleep(300)
+
+@harness.hookimpl
+def register_decoders():
+    return [harness.Decoder("gate", block=harness.FixedBlocks, commit=Gate)]
+"""
+
+
+@pytest.fixture
+def command(tmp_path):
+    (tmp_path / "gate.py").write_text(PLUGIN)
+    return ["run", *SMALL, "--plugin", tmp_path / "gate.py", "--decoders", "dsb:temperature=0.5,gate", "--limit", 8]
+
+
+@pytest.fixture
+def unbroken(cli, command, tmp_path):
+    assert cli(*command, "--out", tmp_path / "unbroken")[0] == 0
+    return outcomes(tmp_path / "unbroken")
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_to_the_same_outcomes(cli, command, unbroken, tmp_path, stop):
+    out, mark = tmp_path / "run", tmp_path / "mark"
+    process = start(
+        *command,
+        *("--out", out),
+        env=os.environ | {"GATE_MARK": str(mark)},
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A shell's background job ignores it.
+    )
+    try:
+        wait_for(mark, process)
+        code, _, err = cli(*command, "--out", out)
+        assert code == 1 and "another run is writing" in err
+    finally:
+        process.send_signal(stop)
+    err = process.communicate()[1]
+    assert len(records(out)) == 5
+    if stop == signal.SIGINT:
+        assert process.returncode == 130 and "interrupted" in err and "Traceback" not in err
+    else:
+        os.truncate(out / "records.jsonl", (out / "records.jsonl").stat().st_size - 40)
+    assert cli(*command, "--out", out)[0] == 0
+    assert outcomes(out) == unbroken and len(records(out)) == 16
+
+
+def test_a_full_disk_gets_one_message_and_the_run_resumes(cli, command, unbroken, tmp_path):
+    out = tmp_path / "run"
+    process = start(*command, "--out", out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000)))
+    err = process.communicate()[1]
+    assert process.returncode == 1 and "cannot write" in err and "Traceback" not in err
+    assert 0 < len(records(out)) < 16
+    assert cli(*command, "--out", out)[0] == 0
+    assert outcomes(out) == unbroken
+
+
+def test_two_ray_workers_match_one_process_though_one_is_killed_midway(cli, command, unbroken, tmp_path):
+    pytest.importorskip("ray")
+    out, mark = tmp_path / "run", tmp_path / "mark"
+    assert cli(*command, "--limit", 1, "--out", out)[0] == 0  # A run resumes under another number of workers.
+    process = start(*command, "--workers", 2, "--out", out, env=os.environ | {"GATE_MARK": str(mark), "GATE_DIES": "1"})
+    err = process.communicate(timeout=600)[1]
+    assert process.returncode == 0, err
+    assert int(mark.read_text()) != process.pid and "a worker died" in err
+    assert outcomes(out) == unbroken and len(records(out)) == 16
+
+
+def test_an_order_that_keeps_killing_workers_is_given_up_and_the_rest_redone():
+    from harness._run.cluster import _Assignment
+    from harness._run.worker import Order, Result, Unit
+
+    work = _Assignment(Unit([Order(tag, None, "") for tag in "abc"], 1, timed=True))
+    failures = []
+    for _ in range(3):
+        assert not failures and work.accept(Result("a", "done", {})) == []
+        failures, work = work.after_death()
+    assert [(failure.tag, failure.outcome) for failure in failures] == [("b", "its worker died 3 times")]
+    assert [order.tag for order in work.unit.orders] == ["a", "c"]
+
+    work = _Assignment(Unit([Order(tag, None, "") for tag in "abc"], 2, timed=False))
+    assert len(work.accept(Result("b", "done", {}))) == 1
+    assert [order.tag for order in work.after_death()[1].unit.orders] == ["a", "c"]
