@@ -1,0 +1,5 @@
+import harness
+
+
+def test_margin_keeps_the_contract():
+    harness.verify("margin")
