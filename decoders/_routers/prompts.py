@@ -192,8 +192,8 @@ def _fields(row: Row) -> tuple[str, str | None]:
     prompt, response = (next(iter(row.pick(names).values()), None) for names in (_PROMPT_FIELDS, _RESPONSE_FIELDS))
     if not isinstance(prompt, str) or not prompt.strip():
         raise UsageError(
-            f"{row.place}: a prompt must be text under one of {', '.join(_PROMPT_FIELDS)}; "
-            f"this row has {', '.join(row) or 'no fields'}"
+            f"{row.place}: a prompt must be text, not empty, under one of {', '.join(_PROMPT_FIELDS)}; "
+            f"the columns are {', '.join(row) or 'none'}"
         )
     if not isinstance(response, str | None):
         raise UsageError(f"{row.place}: a response must be text, not {response!r:.40}")

@@ -76,12 +76,12 @@ class Routed:
 
 def block_settings(context: Context) -> dict[str, Any]:
     """The block policy of a commit policy. Defaults are left out, so that a new option orphans no router."""
-    block = context.block
-    fields = dataclasses.fields(block) if dataclasses.is_dataclass(block) else ()
-    values = {
-        field.name: (getattr(block, field.name), field.default) for field in fields if field.name in context.options
-    }
-    return {"block": type(block).__name__} | {name: value for name, (value, usual) in values.items() if value != usual}
+    block: Any = context.block
+    settings = {"block": type(block).__name__}
+    for field in dataclasses.fields(block) if dataclasses.is_dataclass(block) else ():
+        if field.name in context.options and getattr(block, field.name) != field.default:
+            settings[field.name] = getattr(block, field.name)
+    return settings
 
 
 def block_files(context: Context) -> str:
