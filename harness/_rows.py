@@ -18,6 +18,7 @@ MAX_DEPTH = 100
 MAX_ROWS = 2_000_000
 _HEADER_WITHIN = 30  # Rows.
 _BLANK = re.compile(r"\s*")
+_BETWEEN = re.compile(r"[\s,:]*")
 
 
 class Row(dict[str, Any]):
@@ -94,23 +95,35 @@ def _json(file: Path, text: str) -> Iterator[Row]:
     """Objects one after another, a list of them, or one object that wraps such a list."""
     values = _json_values(file, text)
     head = list(itertools.islice(values, 2))
-    for line, value in itertools.chain(head, values):
+    for line, at, value in itertools.chain(head, values):
         if len(head) == 1 and isinstance(value, dict) and file.suffix.lower() == ".json":
-            lists = [
-                key for key, item in value.items() if item and isinstance(item, list) and isinstance(item[0], dict)
-            ]
+            lists = [key for key, item in value.items() if isinstance(item, list) and item and type(item[0]) is dict]
             if len(lists) > 1:
                 raise UsageError(f"{file}, line {line}: both '{lists[0]}' and '{lists[1]}' could be the rows")
-            value = value[lists[0]] if lists else value
-        listed = isinstance(value, list)
-        for number, item in enumerate(value if listed else [value], 1):
-            place = f"{file}, item {number}" if listed and len(head) == 1 else f"{file}, line {line}"
+            if lists:
+                line, at = list(_members(text, line, at))[2 * list(value).index(lists[0]) + 1]
+                value = value[lists[0]]
+        if isinstance(value, list):
+            places = (f"line {own}, item {number}" for number, (own, _) in enumerate(_members(text, line, at), 1))
+            items = list(zip(places, value, strict=True))
+        else:
+            items = [(f"line {line}", value)]
+        for place, item in items:
             if not isinstance(item, dict):
-                raise UsageError(f"{place}: a row must be a JSON object")
-            yield Row(item, place)
+                raise UsageError(f"{file}, {place}: a row must be a JSON object")
+            yield Row(item, f"{file}, {place}")
 
 
-def _json_values(file: Path, text: str) -> Iterator[tuple[int, Any]]:
+def _members(text: str, line: int, start: int) -> Iterator[tuple[int, int]]:
+    """The line and offset of each item, or each key and value, of the valid list or object at `start`."""
+    decoder, end = json.JSONDecoder(), start + 1
+    while text[at := _BETWEEN.match(text, end).end()] not in "]}":  # type: ignore[union-attr]
+        line, start = line + text.count("\n", start, at), at
+        yield line, at
+        end = decoder.raw_decode(text, at)[1]
+
+
+def _json_values(file: Path, text: str) -> Iterator[tuple[int, int, Any]]:
     decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
     line, start, end = 1, 0, 0
     while (at := _BLANK.match(text, end).end()) < len(text):  # type: ignore[union-attr]
@@ -126,7 +139,7 @@ def _json_values(file: Path, text: str) -> Iterator[tuple[int, Any]]:
             raise UsageError(f"{file}, line {line}: nested deeper than the limit of {MAX_DEPTH} levels") from None
         except ValueError as error:
             raise UsageError(f"{file}, line {line}: {str(error).partition(';')[0]}") from None
-        yield line, value
+        yield line, at, value
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

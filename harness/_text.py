@@ -63,7 +63,10 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None, *, max_
 
 
 def _windows_1252(file: Path, data: bytes, first: int) -> str:
-    if doubt := re.search(rb"[\x81\x8d\x8f\x90\x9d]", data) or _NOT_WESTERN.search(data):
+    # The first pattern is bytes that it lacks or hardly uses, and that start characters in Shift-JIS.
+    if doubt := re.search(rb"[\x81\x83\x88\x8d\x8f\x90\x98\x9d]|[\x82-\x8c][\x80-\xff]", data) or _NOT_WESTERN.search(
+        data
+    ):
         line = _line(data, first if doubt[0][0] in b"\xc2\xc3\xe2" else doubt.start())
         raise UsageError(
             f"{file}, line {line}: neither UTF-8 nor clearly Windows-1252. "

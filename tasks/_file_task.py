@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+import sys
 import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -72,16 +73,14 @@ class FileTask(Task):
 
     def samples(self, data_dir: Path | None) -> list[Sample]:
         settings, rows = self._settings, self._rows(data_dir)
-        code = self.scorer == "code" or (
-            self.scorer == "auto" and not self._column(rows, "answer") and bool(self._column(rows, "tests"))
-        )
+        code = self.scorer == "code" or (self.scorer == "auto" and not settings.answer and self._has_tests(rows))
         gold = self._column(rows, "tests" if code else "answer", required=True)
         if settings.prompt is None:
             question = self._column(rows, "prompt", required=True)
             prompts = [cell(row, question) for row in rows]
         else:
             prompts = list(self._prompts(settings.prompt, rows, None if code else gold))
-        references = self._code_references(rows, gold) if code else self._references(rows, gold)
+        references = self._code_references(rows, gold, prompts) if code else self._references(rows, gold)
         if self.scorer == "evaluate":
             self._metric.source()  # A metric that does not load is a usage error, not a scorer error.
         samples = []
@@ -134,6 +133,11 @@ class FileTask(Task):
                 f"{', '.join(rows[0])}. Rename one, or set `{setting}` in a task file"
             )
         return name or ""
+
+    def _has_tests(self, rows: list[Row]) -> bool:
+        if (tests := self._column(rows, "tests")) and (answer := self._column(rows, "answer")):
+            raise UsageError(f"{rows[0].place}: has both '{tests}' and '{answer}'; choose a scorer, as in :scorer=code")
+        return bool(tests)
 
     def _ids(self, rows: list[Row]) -> list[str]:
         if not (column := self._column(rows, "id")):
@@ -190,17 +194,22 @@ class FileTask(Task):
                 )
             else:
                 scorer = "exact"
+                print(f"note: {self.name} has text answers: a response, or its box, must equal one", file=sys.stderr)
         return [{"scorer": scorer, "answers": own} for own in answers]
 
-    def _code_references(self, rows: list[Row], column: str) -> list[dict[str, Any]]:
+    def _code_references(self, rows: list[Row], column: str, prompts: list[str]) -> list[dict[str, Any]]:
         named, starter = self._column(rows, "function"), self._settings.starter
         references = []
-        for row in rows:
+        for row, asked in zip(rows, prompts, strict=True):
             try:
                 tests, function = runnable_tests(cell(row, column), cell(row, named).strip() if named else None)
             except (SyntaxError, ValueError) as error:
                 raise UsageError(f"{row.place}: the tests in '{column}' cannot be used: {error}") from None
             prompt = cell(row, starter, blank=True) if starter else ""
+            if function not in asked + prompt:
+                raise UsageError(f"{row.place}: the tests call {function}, a name that the prompt does not give")
+            if not starter and re.search(rf"(?m)^def {re.escape(function)}\b", asked):
+                prompt = asked  # The question is itself code to go on from, as in HumanEval.
             references.append({"scorer": "code", "tests": tests, "function": function, "prompt": prompt})
         return references
 
