@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import pickle
 import re
 import threading
 
@@ -42,6 +43,7 @@ class Trainer:
         context = decoding.context(self.model.info, LENGTH)
 
         def run(loop, items):
+            loop = pickle.loads(pickle.dumps(loop))  # As on its way to a worker.
             loop.setup(context)
             jobs = (decoding.job(loop, context, prompt, extra=extra) for prompt, extra in items)
             for index, outcome in self.model._driver.decode(jobs, 4):
