@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ._digest import digest
 from ._errors import UsageError
 from ._rows import Row, read_table
 from ._task import Sample
@@ -28,6 +29,9 @@ def read_responses(file: Path, label: str, samples: Sequence[Sample]) -> list[tu
             raise UsageError(f"{row.place}: {label} has no sample '{sample_id}'. {known}")
         if not _asks_the_same(doc, by_id[sample_id]):
             raise UsageError(f"{row.place}: its question is not that of sample '{sample_id}' of {label}")
+        # A run's records hold a hash of their prompt, and may be those of several tasks that count alike.
+        if "answer_tokens" in row and "row" in row and row.get("prompt") != digest(sample_id, by_id[sample_id].prompt):
+            raise UsageError(f"{row.place}: this record answers another prompt than {label}'s; name the run's folder")
         first, earlier = found.setdefault(sample_id, (row, response))
         # lm-eval logs a response once for each of its filters.
         if first is not row and not (logged and earlier == response and row.get("filter") != first.get("filter")):

@@ -181,6 +181,7 @@ def test_an_lm_eval_log_is_matched_by_task_id(cli, tmp_path):
         ({"id": 1, "response": None}, "must be a text"),
         ({"id": 1, "output": "1", "text": "2"}, "could be the response"),
         ({"id": 1, "response": "1", "question": "Ten and 2?"}, "not that of sample '1'"),
+        ({"id": "1", "text": "1", "row": "r", "prompt": "other", "answer_tokens": 1}, "answers another prompt"),
         (logged(0, "other", "flexible"), "a second response"),
         (logged(0, "10"), "a second response"),
         (logged(1, "1", doc={"question": "Another set's?"}), "not that of sample '1'"),
@@ -232,6 +233,7 @@ def test_a_folder_is_scored_again_without_decoding(cli, tmp_path):
     code, printed, _ = cli("score", out, "--plugin", plugin, "--format", "json")
     assert (code, json.loads(printed)[0]["accuracy"]) == (0, 0.5)
     assert (out / "records.jsonl").read_bytes() == records
+    assert "50.00%" in cli("score", out / "records.jsonl", "--task", "mine", "--plugin", plugin)[1]
 
     # A verdict that a shard left under the same key gives way too.
     stale = [entry | {"verdict": "timeout"} for entry in read_log(out, "scores")]
