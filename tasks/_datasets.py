@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from harness import HarnessError, UsageError, read_table
+from harness import UsageError, read_table
 
 
 def load_split(
@@ -56,4 +56,4 @@ def hub_rows(
         return list(datasets.load_dataset(hub_id, config, split=split, revision=revision))
     except Exception as error:  # `datasets` has no one class for no network, a gated repo and an unknown split.
         reason = " ".join(str(error).split())[:300].rstrip(".")
-        raise HarnessError(f"cannot load the data set {hub_id}: {reason}. Without the Hub, {advice}") from None
+        raise UsageError(f"cannot load the data set {hub_id}: {reason}. Without the Hub, {advice}") from None

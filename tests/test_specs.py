@@ -80,6 +80,7 @@ def test_policies_of_two_decoders_combine():
         ("--models tiny:revison=1", "Did you mean 'revision'"),
         ("--tasks gsm8", "Did you mean 'gsm8k'"),
         ("--tasks gsm8k:shot=1", "Did you mean 'shots'"),
+        ("--tasks tiny-math,gsm8k", "pass --data-dir DIR"),
         ("--limt 3", "Did you mean '--limit'"),
         ("--limit 0", "1 or more"),
         ("--shard 0/3", "from 1 to N"),
@@ -135,6 +136,6 @@ def test_help_and_list_import_nothing_heavy():
     script = (
         "import sys; from harness._cli import main; main(['list'])\n"
         "try: main(['run', '--help'])\n"
-        "except SystemExit: print({'torch', 'transformers', 'pandas', 'datasets', 'lm_eval', 'scipy'} & set(sys.modules))"
+        "except SystemExit: print({'torch', 'transformers', 'pandas', 'datasets', 'lm_eval', 'scipy'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).splitlines()[-1] == "set()"

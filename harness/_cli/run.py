@@ -117,14 +117,15 @@ def main(args: argparse.Namespace) -> int:
     from .._run.runner import Runner
     from .._run.schedule import read_stored
 
+    scorer_errors = 0
     if args.dry_run:
         print(summary.dry_run(plan, read_stored(request.out)))
-        return 0
-    with Store(request.out, request.shard) as store:
-        stored = read_stored(request.out)
-        print(summary.brief(plan, stored), file=sys.stderr)
-        scorer_errors = Runner(plan, store, stored).run()
-    print(render_run(request.out, [(group.id, row.label) for group, row in plan.rows()]))
+    else:
+        with Store(request.out, request.shard) as store:
+            stored = read_stored(request.out)
+            print(summary.brief(plan, stored), file=sys.stderr)
+            scorer_errors = Runner(plan, store, stored).run()
+        print(render_run(request.out, [(group.id, row.label) for group, row in plan.rows()]))
     if failed := [row for _, row in plan.rows() if row.status == "failed"]:
         raise HarnessError(f"{len(failed)} of the rows failed; the first is {failed[0].label}: {failed[0].reason}")
     if scorer_errors:
