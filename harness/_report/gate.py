@@ -38,6 +38,7 @@ class Check:
     same_timing: bool = True
     regressions: list[str] = field(default_factory=list)
     obstacles: list[str] = field(default_factory=list)  # Why it cannot be compared.
+    excused: bool = False  # It is past a limit, but by no more than chance explains.
     detectable: float | None = None
 
     @property
@@ -62,16 +63,18 @@ def judge(checks: Sequence[Check], limits: Limits) -> None:
     for (check, old, new), (lost, gained), p_accuracy, p_forwards in zip(pairs, flips, accuracy, forwards, strict=True):
         total = len(old.verdicts)
         drop = 100 * (len(lost) - gained) / total
-        if drop > limits.accuracy_drop + _ROUNDING and p_accuracy <= ACCURACY_ALPHA:
+        worse, costlier = drop > limits.accuracy_drop + _ROUNDING, _too_costly(old, new, limits)
+        if worse and p_accuracy <= ACCURACY_ALPHA:
             examples = ", ".join(check.ids[place] for place in lost[:5]) + ", ..." * (len(lost) > 5)
             check.regressions.append(
                 f"accuracy fell {drop:.1f} points: {len(lost)} lost, {gained} gained, p = {p_accuracy:.2g} ({examples})"
             )
         # A handful of samples can never be significant, but rounding does not make every one of them costlier.
         unanimous = all(after > before for before, after in zip(old.forwards, new.forwards, strict=True))
-        if _too_costly(old, new, limits) and (p_forwards <= FORWARDS_ALPHA or unanimous):
+        if costlier and (p_forwards <= FORWARDS_ALPHA or unanimous):
             check.regressions.append(f"forwards rose from {np.mean(old.forwards):.1f} to {np.mean(new.forwards):.1f}")
         _judge_speed(check, old, new, limits)
+        check.excused = (worse or costlier) and check.outcome == "pass"
 
 
 def add_sensitivity(checks: Sequence[Check], limits: Limits) -> None:

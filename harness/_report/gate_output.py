@@ -39,10 +39,14 @@ def gate_table(checks: Sequence[Check], limits: Limits) -> Table:
             for name, measure in measures.items()
         }
         outcome = check.outcome if check.outcome in ("pass", "new") else check.outcome.upper()
-        entries.append((check.group, check.decoder, "", {**cells, FINDING: outcome}))
+        entries.append(
+            (check.group, check.decoder, "", {**cells, FINDING: outcome + ", within chance" * check.excused})
+        )
         for fault in (*check.regressions, *check.obstacles):
             faults[check.group, fault].append(check.decoder)
     notes = [f"{group}, {', '.join(decoders)}: {fault}" for (group, fault), decoders in faults.items()]
+    if any(check.excused for check in checks):
+        notes.append("Within chance: past a limit, but too few samples changed to tell that from rounding.")
     if any(check.outcome == "new" for check in checks):
         notes.append("New rows are not gated until --update adds them to the baseline.")
     return Table.of(headline(checks), entries, [*notes, *_sensitivity(checks), "Figures are baseline to run."])

@@ -8,7 +8,8 @@ from tabulate import tabulate
 from .cells import WORDS, Table
 
 # An underscore inside a word is plain text in Markdown, and option names are full of them.
-_MARKDOWN = re.compile(r"[\\`*\[\]<>|&~$#]|(?<![a-zA-Z0-9])_|_(?![a-zA-Z0-9])|^[-+]|(?<=^\d)[.)]")
+_MARKDOWN = re.compile(r"[\\`*\[\]<>|&~$#]|(?<![a-zA-Z0-9])_|_(?![a-zA-Z0-9])")
+_LIST_MARK = re.compile(r"^(\d+(?=[.)] )|(?=[-+][- ]))")
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -21,7 +22,7 @@ _LATEX = {
 
 
 def escape_markdown(text: str) -> str:
-    return text if re.fullmatch(r"[-+][\d.]*%?", text) else _MARKDOWN.sub(r"\\\g<0>", text)
+    return _LIST_MARK.sub(r"\1\\", _MARKDOWN.sub(r"\\\g<0>", text))
 
 
 def escape_latex(text: str) -> str:

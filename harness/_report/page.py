@@ -20,7 +20,7 @@ from .results import Result, describe_environment
 from .runs import Group, Row, Runs
 
 # Characters of prompts and answers in the page, before compression. The verdicts of all samples are always there.
-TEXT_BUDGET = 40_000_000
+TEXT_BUDGET = 25_000_000
 
 _ASSETS = Path(__file__).parent / "assets"
 

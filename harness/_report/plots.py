@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import textwrap
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -77,7 +78,7 @@ def draw(results: Sequence[Result]) -> Figure | None:
     labels, frontier = label_groups(result.row.group for result in results), on_frontier(results)
     for place, (group, panel) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(down, across, place)
-        axes.set_title(plain(str(labels[group])), loc="left", fontsize=10.5, fontweight="bold", wrap=True)
+        axes.set_title(textwrap.fill(plain(str(labels[group])), 48), loc="left", fontsize=10.5, fontweight="bold")
         _panel(axes, panel, styles, frontier)
     figure.legend(handles, names, loc="outside lower center", ncols=legend_columns, frameon=False, fontsize=9)
     return figure

@@ -191,18 +191,21 @@ def _merge(manifest: Json, folder: Path, merged: dict[str, Group]) -> None:
             None if entry["timed"] is None else set(entry["timed"]),
             [{name: str(sample[name]) for name in ("id", "prompt", "gold")} for sample in entry["samples"]],
         )
+        if group.samples and not group.timed.any():
+            raise ValueError(f"none of the samples of {group.task} is timed")
         # Verdicts from another scorer, or against other references, do not belong in one row.
         identity = digest(group_id, group.scorer, [sample["gold"] for sample in group.samples])
         own[group_id] = merged.setdefault(identity, group)
     for entry in manifest["rows"]:
         group, decoder = own[entry["group"]], str(entry["decoder"])
-        row = next((row for row in group.rows if (row.decoder, row.key) == (decoder, entry["key"])), None)
+        key, knob, series = (str(entry[name]) if entry.get(name) else None for name in ("key", "knob", "series"))
+        row = next((row for row in group.rows if (row.decoder, row.key) == (decoder, key)), None)
         if row is None:
-            row = Row(group, decoder, str(entry["name"]), dict(entry["options"]), entry["key"], decoder)
+            row = Row(group, decoder, str(entry["name"]), dict(entry["options"]), key, decoder)
             group.rows.append(row)
         if entry["status"] not in ("planned", "skipped", "failed"):
             raise ValueError(f"unknown status {entry['status']!r}")
-        row.knob, row.series = row.knob or entry.get("knob"), row.series or entry.get("series")
+        row.knob, row.series = row.knob or knob, row.series or series
         row.notes += [str(note) for note in entry.get("notes") or () if note not in row.notes]
         row.plans.append((entry["status"], str(entry.get("reason") or "no reason given")))
         row.folders.add(folder)
