@@ -158,10 +158,22 @@ def test_the_shipped_table_is_the_papers(reference):
 HEADER = "model,task,decoder,speedup,tps,accuracy\n"
 
 
+def test_a_file_of_ones_own_names_the_rows_that_found_no_match(cli, folder, tmp_path):
+    (tmp_path / "own.csv").write_text(f"{HEADER}one,t,vanilla,1,20,50\ntow,t,vanilla,1,20,50")
+    out = " ".join(cli("report", folder, "--published", tmp_path / "own.csv")[1].split())
+    assert "vanilla 100.00 32.00 1.00x 50.00 20.00 1.00x" in out and "Not in this run: tow on t." in out
+
+
+def test_a_terminal_that_lacks_a_character_still_gets_the_table(cli, tmp_path, monkeypatch):
+    Run(tmp_path, task="\u6570\u5b66").row("vanilla")
+    monkeypatch.setattr("sys.stdout", stdout := io.TextIOWrapper(io.BytesIO(), "ascii"))
+    assert cli("report", tmp_path)[0] == 0 and rb"\u6570\u5b66 (n=20)" in stdout.buffer.getvalue()
+
+
 @pytest.mark.parametrize(
     "content",
     [
-        f"{HEADER}m,t,d,2.5,,79.07".encode(),
+        f"{HEADER}m,t,d,2.5,,7.907E+01".encode(),
         f"{HEADER}\nm, t, d, 2.5x, -, 79.07%\n,,,,,\n".replace("\n", "\r\n").encode("utf-8-sig"),
         "Table 1\n\nAccuracy (%);Model;Task;Decoder;Speed-up;TPS;Note\n79,07;M;t;d;2,5;;é\n".encode("utf-16"),
     ],

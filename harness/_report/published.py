@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -37,11 +38,11 @@ def published_table(results: Sequence[Result], source: str) -> Table:
         _PAPER_NOTE if source == PAPER else f"Published: {Path(source).name}.",
         "They are from other hardware and other code, so TPS is not comparable, and prompts may differ too.",
     ]
-    entries = []
+    entries, unmatched = [], set(published)
     for group, label in label_groups(result.row.group for result in results).items():
-        theirs = next(
-            (published[key] for name in _names(group) if (key := (name, group.task.lower())) in published), {}
-        )
+        keys = [key for name in _names(group) if (key := (name, group.task.lower())) in published]
+        theirs = published[keys[0]] if keys else {}
+        unmatched.difference_update(keys)
         for decoder, figures in theirs.items():
             for result in results:
                 if result.row.group is group and result.row.decoder.lower() == decoder:
@@ -51,6 +52,8 @@ def published_table(results: Sequence[Result], source: str) -> Table:
             entries.append((str(label), decoder, "Published, on other hardware", _theirs(figures)))
         if theirs and source == PAPER and (length := group.settings.get("gen_length")) != 512:
             notes.append(f"Warning: this run has generation length {length}, not the paper's.")
+    if entries and unmatched and source != PAPER:  # One of them may be a misspelling.
+        notes.append(f"Not in this run: {'; '.join(f'{model} on {task}' for model, task in sorted(unmatched))}.")
     if entries:
         return Table.of("Beside published figures", entries, dict.fromkeys(notes))
     for (model, task), decoders in published.items():
@@ -119,7 +122,7 @@ def read_published(path: Path) -> Published:
 
 def _lines(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """The rows below the header. The header is the first line that has our columns, which also gives the delimiter."""
-    text = read_text(path)
+    text = unicodedata.normalize("NFKC", read_text(path))
     for delimiter in ",;\t|":
         reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
         header: list[str] = []
@@ -150,6 +153,6 @@ def _number(text: str, name: str, where: str) -> float | None:
         raise UsageError(
             f"{where}: the comma in {name} '{text}' could mark decimals or thousands; write a point or none"
         )
-    if not re.fullmatch(r"\d{1,12}([.,]\d*)?|\.\d+", digits):
+    if not re.fullmatch(r"(\d{1,12}([.,]\d*)?|\.\d+)([eE][-+]?0?\d)?", digits):
         raise UsageError(f"{where}: {name} must be a plain number, not '{text}'")
     return float(digits.replace(",", "."))
