@@ -261,6 +261,11 @@ def test_a_sweep_gets_its_best_point_and_aup(rows, table, tmp_path):
     assert "fast threshold=0.5 8.00x 76.0 -3.0 294.0 4 of 4" in table(tmp_path, "--max-loss", 3)
 
 
+def test_no_best_point_where_nothing_is_correct(table, tmp_path):
+    Run(tmp_path).row("vanilla", "wrong").row("fast", "wrong", seconds=0.1)
+    assert "fast none - - - 0.0 1 of 1" in table(tmp_path, "--max-loss", 1)
+
+
 def test_a_run_shows_its_own_rows_against_the_stored_baseline(tmp_path):
     run = Run(tmp_path).row("vanilla").row("earlier").row("fast", seconds=0.25)
     lines = [" ".join(line.split()) for line in render_run(tmp_path, [(run.id, "fast")]).splitlines()]

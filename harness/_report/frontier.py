@@ -67,11 +67,9 @@ def series_of(results: Sequence[Result], max_loss: float = MAX_LOSS) -> list[Ser
     for (group, name), planned in members.items():
         points = [point for point in planned if point.accuracy is not None]
         points.sort(key=lambda point: point.tokens_per_forward or 0)
-        accepted = [
-            point
-            for point in points
-            if point.speedup is not None and point.difference is not None and -100 * point.difference <= max_loss + 1e-9
-        ]
+        # Against a baseline that scores nothing, any nonsense would be within the loss.
+        comparable = [point for point in points if point.accuracy and point.speedup and point.difference is not None]
+        accepted = [point for point in comparable if -100 * (point.difference or 0) <= max_loss + 1e-9]
         best = max(accepted, key=lambda point: point.speedup or 0, default=None)
         curve = [(point.tokens_per_forward or 0, 100 * (point.accuracy or 0)) for point in points]
         missing = len(planned) - len(points)

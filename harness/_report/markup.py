@@ -51,7 +51,7 @@ def markdown(tables: Iterable[Table]) -> str:
 
 
 def latex(tables: Iterable[Table]) -> str:
-    return "\n\n".join([r"% Needs \usepackage{booktabs}", *map(_latex_table, tables)])
+    return "\n\n".join([r"% Needs \usepackage{booktabs,graphicx}", *map(_latex_table, tables)])
 
 
 def _latex_table(table: Table) -> str:
@@ -59,6 +59,7 @@ def _latex_table(table: Table) -> str:
     lines = [r"\begin{table}", r"\centering", r"\small", r"\setlength{\tabcolsep}{3pt}"]
     if table.title:
         lines.append(rf"\caption{{{escape_latex(table.title)}}}")
+    lines.append(r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%")  # Shrinks, and never enlarges.
     lines += [rf"\begin{{tabular}}{{{aligns}}}", r"\toprule"]
     if table.models:
         names, rules, first = [""], "", 2
@@ -71,6 +72,6 @@ def _latex_table(table: Table) -> str:
     for section, rows in table.sections():
         lines += [r"\midrule", rf"\multicolumn{{{len(aligns)}}}{{l}}{{\textit{{{escape_latex(section)}}}}} \\"]
         lines += [r"\quad{}" + " & ".join(map(escape_latex, row)) + r" \\" for row in rows]
-    lines += [r"\bottomrule", r"\end{tabular}", r"\par\smallskip\footnotesize\raggedright"]
+    lines += [r"\bottomrule", r"\end{tabular}}", r"\par\smallskip\footnotesize\raggedright"]
     lines += [rf"{escape_latex(note)}\par" for note in table.notes]
     return "\n".join([*lines, r"\end{table}"])

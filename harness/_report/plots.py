@@ -125,7 +125,8 @@ def _panel(axes: Axes, panel: Sequence[Series], styles: dict[str, Any], frontier
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}x"))
     # At least ten points high, so that a difference of a sample or two does not fill the panel.
     low, high = axes.get_ylim()
-    spare = max(0, 10 - (high - low)) / 2
-    axes.set_ylim(max(-2, low - spare), min(102, high + spare))
+    if high - low < 10:
+        middle = min(max((low + high) / 2, 4.5), 95.5)
+        axes.set_ylim(middle - 5, middle + 5)
     size = panel[0].group.batch_size
     axes.set(xlabel="Speed-up" + f" at batch size {size}" * (size > 1), ylabel="Accuracy (%)")
