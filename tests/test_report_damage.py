@@ -15,7 +15,7 @@ from harness._report.runs import load
 
 
 def damaged(value):
-    """Copies of a JSON value, each with one part missing or of another kind. Of a list, the last item stands for all."""
+    """Copies of a JSON value, each with one part missing or of another kind. In a list, only the last item."""
     yield from (None, [["x"]] if isinstance(value, str) else "x", -1)
     if isinstance(value, dict):
         for key in value:
