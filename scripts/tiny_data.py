@@ -44,6 +44,11 @@ def train_tokenizer() -> Tokenizer:
     return tokenizer
 
 
+def token_id(tokenizer: Tokenizer, text: str) -> int:
+    (token,) = tokenizer.encode(text).ids
+    return token
+
+
 def example_groups(tokenizer: Tokenizer, size: int, math_share: float) -> Iterator[list[Example]]:
     """Groups of (prompt, answer) whose prompts have one length, so that attention needs no padding mask."""
     waiting: dict[int, list[Example]] = defaultdict(list)
@@ -100,5 +105,5 @@ def drill_batches(tokenizer: Tokenizer, size: int) -> Iterator[Batch]:
         texts = [BOS + "".join(f" {equation}." for equation in islice(equations, 6)) for _ in range(size)]
         tokens = torch.tensor([tokenizer.encode(text).ids for text in texts])
         rows = tokens.roll(1, 1) == tokenizer.encode(" =").ids[0]
-        masked = tokens.masked_fill(rows, tokenizer.token_to_id(MASK))
+        masked = tokens.masked_fill(rows, token_id(tokenizer, MASK))
         yield Batch(masked, rows, targets=tokens[rows], weights=torch.ones(int(rows.sum())))

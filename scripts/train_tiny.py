@@ -22,6 +22,7 @@ from tiny_data import (
     drill_batches,
     example_groups,
     masked_batch,
+    token_id,
     train_tokenizer,
     training_problems,
 )
@@ -87,7 +88,7 @@ def train(model: TinyLLaDA, tokenizer: Tokenizer, steps: int) -> Iterator[tuple[
             # Padding costs time and teaches little, so most early canvases just fit their answers.
             tight = dice.chance(0.85 if progress < 0.65 else 0.1)
             length = max(len(answer) for _, answer in examples) if tight else dice.weighted(CANVAS_LENGTHS)
-            batches.append(masked_batch(examples, length, tokenizer.token_to_id(MASK), tokenizer.token_to_id(EOS)))
+            batches.append(masked_batch(examples, length, token_id(tokenizer, MASK), token_id(tokenizer, EOS)))
         model.zero_grad()
         for batch in batches:
             token_losses = F.cross_entropy(model(batch.tokens, batch.rows), batch.targets, reduction="none")
@@ -106,7 +107,7 @@ def train(model: TinyLLaDA, tokenizer: Tokenizer, steps: int) -> Iterator[tuple[
 
 
 def write_text_files(folder: Path, tokenizer: Tokenizer) -> None:
-    config = llada_config(tokenizer.get_vocab_size(), tokenizer.token_to_id(MASK), tokenizer.token_to_id(EOS))
+    config = llada_config(tokenizer.get_vocab_size(), token_id(tokenizer, MASK), token_id(tokenizer, EOS))
     tokenizer_config = {
         "tokenizer_class": "PreTrainedTokenizerFast",
         "bos_token": BOS,
