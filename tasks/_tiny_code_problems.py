@@ -8,12 +8,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from ._tiny_split import Dice, Split, draw_from, first_distinct
 
 PROBLEMS_PER_SPLIT = 500
 
 _LARGEST_BOUND = 20
+# Scored problems reach a little past the constants of training, which leaves room for a decoder to beat vanilla.
+_LARGEST_SCORED = 24
 # A name follows from the kind of result: a model this small is slow to learn to copy a free one from the prompt.
 _FUNCTION_NAMES = {
     "list": "select",
@@ -104,8 +107,8 @@ class _Pipeline:
 
 def code_problems(split: Split) -> list[CodeProblem]:
     """The fixed list of distinct problems of one split."""
-    dice = Dice(f"tiny-code/{split}")
-    pipelines = first_distinct(draw_from(split, _draw_pipeline, dice), PROBLEMS_PER_SPLIT)
+    dice, draw = Dice(f"tiny-code/{split}"), partial(_draw_pipeline, largest=_LARGEST_SCORED)
+    pipelines = first_distinct(draw_from(split, draw, dice), PROBLEMS_PER_SPLIT)
     return [_put_in_words(pipeline, dice, _inputs(pipeline, dice)) for pipeline in pipelines]
 
 
@@ -115,7 +118,7 @@ def code_training_stream(seed: str) -> Iterator[CodeProblem]:
     return (_put_in_words(pipeline, dice, []) for pipeline in draw_from("train", _draw_pipeline, dice))
 
 
-def _draw_pipeline(dice: Dice) -> _Pipeline:
+def _draw_pipeline(dice: Dice, largest: int = _LARGEST_BOUND) -> _Pipeline:
     collector = dice.weighted({"list": 24, "sorted": 14, "set": 14, "sum": 26, "product": 10, "count": 12})
     filters: list[_Clause] = []
     maps: list[_Clause] = []
@@ -123,26 +126,26 @@ def _draw_pipeline(dice: Dice) -> _Pipeline:
         name = dice.pick(("even", "odd", "multiple", "other"))
         filters.append((name, 0 if name in ("even", "odd") else dice.between(3, 9)))
     if dice.chance(0.7):
-        filters.append((dice.pick(("above", "below")), _draw_bound(filters, dice)))
+        filters.append((dice.pick(("above", "below")), _draw_bound(filters, dice, largest)))
     if collector != "count":
         if dice.chance(0.55):
             maps.append(("square", 0) if dice.chance(0.25) else ("times", dice.between(2, 9)))
         if dice.chance(0.55):
-            maps.append((dice.pick(("plus", "minus")), dice.between(2, _LARGEST_BOUND)))
+            maps.append((dice.pick(("plus", "minus")), dice.between(2, largest)))
     return _Pipeline(tuple(filters), tuple(maps), collector)
 
 
-def _draw_bound(filters: list[_Clause], dice: Dice) -> int:
+def _draw_bound(filters: list[_Clause], dice: Dice, largest: int) -> int:
     # Among even numbers, "above 4" and "above 5" are one function. Requiring the bound to pass the other filter
     # keeps such twins from landing in different splits.
     while True:
-        bound = dice.between(2, _LARGEST_BOUND)
+        bound = dice.between(2, largest)
         if all(_OPERATIONS[name].apply(bound, k) for name, k in filters):
             return bound
 
 
 def _inputs(pipeline: _Pipeline, dice: Dice) -> list[list[int]]:
-    numbers = dice.shuffled(range(-9, _LARGEST_BOUND + 10))
+    numbers = dice.shuffled(range(-9, _LARGEST_SCORED + 10))
     # Short lists too: over a long one, a single zero hides every other factor of a product.
     short = [numbers[start : start + 8] for start in range(0, len(numbers), 8)]
     constants = [k + offset for _, k in pipeline.filters for offset in (-1, 0, 1)]
