@@ -158,10 +158,24 @@ def test_lbs_scores_a_decode_as_it_scored_a_padded_batch(train, tiny):
         | {"cross_entropy": np.full(size, 3, np.float32)}
         for size in (5, 20)
     }
-    losses = train_lbs._losses(networks.upload(tensors, "cpu"), tiny.info.embedding(), examples, [5, 20])
+    batch = train_lbs._forward(networks.upload(tensors, "cpu"), tiny.info.embedding(), examples, [5, 20])
+    losses = train_lbs.lbs_loss(*batch)
     scorer = Lbs(tensors, harness.Context(tiny.info, LENGTH, {}))
     expected = [2 * scorer(example["entropy"], example["tokens"]).mean() for example in examples.values()]
     assert losses.tolist() == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize(("hard", "direction"), [(2.7, 1), (2.9, -1)])
+def test_priming_pulls_the_way_of_the_papers_loss_even_from_saturation(hard, direction):
+    """Three masks that the router cannot tell apart, with a mean cross-entropy just under or over 1."""
+    rest = torch.tensor([[0.1, 0.1, hard, 99]]), torch.tensor([[True, True, True, False]])
+
+    def pull(loss, at):
+        logit = torch.tensor(at, requires_grad=True)
+        return -direction * torch.autograd.grad(loss(logit.expand(1, 4), *rest).sum(), logit)[0]
+
+    assert pull(train_lbs.lbs_loss, 0.0) > 0 < pull(train_lbs.priming_loss, 0.0)
+    assert pull(train_lbs.lbs_loss, -20.0 * direction) < 1e-6 < 0.5 < pull(train_lbs.priming_loss, -20.0 * direction)
 
 
 @pytest.mark.parametrize("block_causal", [False, True])

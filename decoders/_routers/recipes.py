@@ -14,6 +14,7 @@ class Recipe:
         patience: stop after this many epochs with no gain on the validation split.
         warmup, decay: the share of the epochs over which the rate rises, and its factor for each later epoch.
         clip: the largest norm of the gradient.
+        primed: the share of LBS's epochs that use `priming_loss` before the paper's loss takes over.
     """
 
     prompts: int
@@ -24,6 +25,7 @@ class Recipe:
     warmup: float = 0.0
     decay: float = 1.0
     clip: float = math.inf
+    primed: float = 0.0
 
 
 _LPS = Recipe(prompts=10_000, epochs=2000, batch=512, rate=1e-3, patience=100, warmup=0.005, decay=0.97, clip=1.0)
@@ -36,7 +38,7 @@ RECIPES = {
         "learn2pd": Recipe(prompts=2000, epochs=2000, batch=512, rate=3e-3, patience=100),
     },
     "quick": {
-        "lbs": Recipe(prompts=128, epochs=16, batch=8, rate=5e-4, decay=0.9, clip=1.0),
+        "lbs": Recipe(prompts=128, epochs=16, batch=8, rate=5e-4, decay=0.9, clip=1.0, primed=0.5),
         "lps": replace(_LPS, prompts=160, epochs=60, batch=64, patience=15),
         "learn2pd": Recipe(prompts=24, epochs=400, batch=64, rate=3e-3, patience=50),
     },

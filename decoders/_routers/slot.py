@@ -163,7 +163,10 @@ class Slot:
             facts.append("trained on the blocks of another LBS router")
         if self.kind == "lps" and card.threshold is None and self.context.options.get("lps_threshold") is None:
             facts.append("it could not be calibrated, so it ACCEPTS NOTHING")
-        if self.kind == "learn2pd" and card.figures.get("validation", {}).get("recall") == 0:
+        validation = card.figures.get("validation", {})
+        if validation.get("selected") in (0, 1):
+            facts.append(f"it selected {'EVERY' if validation['selected'] else 'NO'} MASK in validation")
+        if self.kind == "learn2pd" and validation.get("recall") == 0:
             facts.append("it ACCEPTED NOTHING in validation, so it needs more training")
         return Asset(self.path, f"{self.title} (our re-implementation): {'; '.join(facts)}")
 

@@ -97,17 +97,24 @@ def train(slot: Slot, training: Training) -> Trained:
 
         def losses(epoch: int) -> Iterator[list[Tensor]]:
             order = rng.permutation(len(learning))
+            loss = priming_loss if epoch - 1 < recipe.primed * recipe.epochs else lbs_loss
             for start in range(0, len(order), recipe.batch):
                 batch = [f"{learning[index]}/{epoch - 1}" for index in order[start : start + recipe.batch]]
-                yield [_losses(weights, table, features, batch).mean()]
+                yield [loss(*_forward(weights, table, features, batch)).mean()]
 
         def validate() -> Figures:
             held = [f"{key}/{draw}" for key in validation for draw in range(_VALIDATION_MASKINGS)]
-            batches = (held[start : start + recipe.batch] for start in range(0, len(held), recipe.batch))
-            return {"loss": sum(float(_losses(weights, table, features, batch).sum()) for batch in batches) / len(held)}
+            loss, selected, masks = 0.0, 0, 0
+            for start in range(0, len(held), recipe.batch):
+                logits, cross_entropy, present = _forward(weights, table, features, held[start : start + recipe.batch])
+                loss += float(lbs_loss(logits, cross_entropy, present).sum())
+                selected, masks = selected + int((logits[present] > 0).sum()), masks + int(present.sum())
+            return {"loss": loss / len(held), "selected": selected / masks}
 
         updates = -(-len(learning) // recipe.batch)
         tensors, figures = fit(slot.title, weights, recipe, training, updates=updates, losses=losses, validate=validate)
+    if (selected := figures["validation"]["selected"]) in (0, 1):
+        training.log(f"warning: LBS selects {'every' if selected else 'no'} mask, so only its filters choose blocks")
     return Trained(tensors, dict(prompts.data), figures)
 
 
@@ -116,7 +123,20 @@ def lbs_loss(logits: Tensor, cross_entropy: Tensor, present: Tensor) -> Tensor:
     return (logits.sigmoid() * (cross_entropy - 1) * present).sum(1) / present.sum(1)
 
 
-def _losses(weights: networks.Weights, table: Tensor | None, features: Store, keys: Sequence[str]) -> Tensor:
+def priming_loss(logits: Tensor, cross_entropy: Tensor, present: Tensor) -> Tensor:
+    """A logistic loss with the same best decision as `lbs_loss`: select where the expected CE is below 1.
+
+    The gradient of `lbs_loss` vanishes where the router is sure and wrong, so in a short training it can settle on
+    the majority's answer for every mask. This one's does not.
+    """
+    gain = (1 - cross_entropy) * present
+    return (gain.abs() * torch.nn.functional.softplus(-gain.sign() * logits)).sum(1) / present.sum(1)
+
+
+def _forward(
+    weights: networks.Weights, table: Tensor | None, features: Store, keys: Sequence[str]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The router's logits, the model's cross-entropies and which are not padding, all [examples, masks]."""
     examples, device = [features[key] for key in keys], weights["position"].device
     entropy, tokens, cross_entropy = (
         pad_sequence([torch.from_numpy(example[name]) for example in examples], batch_first=True)
@@ -129,7 +149,7 @@ def _losses(weights: networks.Weights, table: Tensor | None, features: Store, ke
         used, where = tokens.unique(return_inverse=True)
         projected = torch.nn.functional.embedding(where.to(device), networks.project(weights, table[used]))
     logits = networks.lbs(weights, entropy.to(device), projected, present)
-    return lbs_loss(logits, cross_entropy.to(device), present)
+    return logits, cross_entropy.to(device), present
 
 
 def _generated(prompt: list[int], generation: Generation) -> Arrays:
