@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ import harness
 from harness._engine import driver as driver_module
 from harness._engine.predict import Question, predict
 from harness._generation import find_answer
+from harness_decoders._routers.scorers import Lbs
 
 CACHES = ["none", "prefix", "dual"]
 PROMPTS = [
@@ -217,6 +219,16 @@ def test_a_pass_waits_for_the_device_once_however_many_sequences_it_holds(tiny, 
     with Waits() as waits:
         outs = decode(model, jobs, 3)
     assert waits.count == outs[0].forwards
+
+
+def test_klass_and_lbs_wait_only_for_their_own_results(tiny):
+    klass, learned = job(tiny, "klass:block_length=64"), job(tiny, "eb-decode")
+    with Waits() as waits:
+        [out] = decode(tiny, [klass])
+    assert waits.count == 2 * out.forwards - 1  # The divergences, on all steps but the block's first.
+    with Waits() as waits, mock.patch.object(Lbs, "__call__", autospec=True, side_effect=Lbs.__call__) as router:
+        [out] = decode(tiny, [learned])
+    assert waits.count == out.forwards + router.call_count > out.forwards
 
 
 class SmallDevice:

@@ -1,5 +1,6 @@
 """A weight matrix in the form that its device multiplies fastest."""
 
+import platform
 from collections.abc import Callable
 from functools import partial
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 Linear = Callable[[Tensor], Tensor]
 
+_CAN_PACK = torch.backends.mkldnn.is_available() and platform.machine() in ("x86_64", "AMD64")
 _PACK_FROM = 2**18  # Elements. Below this, oneDNN's cost for each call outweighs its gain.
 _WIDEN_AT_ONCE = 2**21  # Elements: a float32 copy of this size stays in the processor's cache.
 
@@ -16,7 +18,7 @@ _WIDEN_AT_ONCE = 2**21  # Elements: a float32 copy of this size stays in the pro
 def linear(weight: Tensor, bias: Tensor | None = None) -> Linear:
     if weight.is_cpu and weight.dtype != torch.float32 and not _native(weight.dtype):
         return partial(_widened, weight.split(max(1, _WIDEN_AT_ONCE // weight.shape[1])), bias)
-    if weight.is_cpu and weight.numel() >= _PACK_FROM and torch.backends.mkldnn.is_available():
+    if weight.is_cpu and weight.numel() >= _PACK_FROM and _CAN_PACK:
         # Otherwise every product rearranges the weight anew, which dominates when a cache leaves few rows.
         return partial(_packed, torch.ops.mkldnn._reorder_linear_weight(weight, 32), bias)
     return partial(F.linear, weight=weight, bias=bias)

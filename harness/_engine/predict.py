@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._canvas import Positions, Prediction
+from .transfer import download, upload
 
 NEEDS = frozenset({"entropy", "margin", "probs"})
 
@@ -41,7 +42,7 @@ def predict(logits: Tensor, questions: Sequence[Question], mask_id: int) -> list
         columns["entropy"] = probs.clamp_min(1e-30).log_().mul_(probs).sum(-1, keepdim=True).neg_()
     if "margin" in needs:
         columns["margin"] = probs.topk(2).values.diff().neg_()
-    host = dict(zip(columns, _download(torch.cat(list(columns.values()), 1)).T, strict=True))
+    host = dict(zip(columns, download(torch.cat(list(columns.values()), 1)).T, strict=True))
     ids, confidence = host["tokens"].astype(np.int64), host["confidence"]
 
     predictions = []
@@ -51,14 +52,9 @@ def predict(logits: Tensor, questions: Sequence[Question], mask_id: int) -> list
     return predictions
 
 
-def _download(table: Tensor) -> NDArray[np.float32]:
-    """The step's one wait for the device: a loop cannot go on without its prediction."""
-    return table.cpu().numpy()
-
-
 def _sample(logits: Tensor, temperature: float, draws: NDArray[np.float32]) -> Tensor:
     """Inverts the distribution at draws made on the host, so a seed means the same on any device and in any batch."""
     exact = logits.float()
     cumulative = ((exact - exact.amax(-1, keepdim=True)) / max(temperature, 1e-30)).softmax(-1).cumsum(-1)
-    uniform = torch.from_numpy(1 - draws).to(logits.device, non_blocking=True)[:, None]  # In (0, 1].
+    uniform = upload(1 - draws, logits.device)[:, None]  # In (0, 1].
     return torch.searchsorted(cumulative, uniform * cumulative[:, -1:]).clamp_max(logits.shape[1] - 1)

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._models.architecture import Architecture
 from .layers import Layer, rms_norm
 from .linear import Linear
+from .transfer import upload
 
 
 @dataclass(slots=True)
@@ -54,6 +55,7 @@ class Transformer:
         ids, positions, rows = self._upload(windows, device)
         x = self.embedding.index_select(0, ids)
         rotation = self._rotation(max(window.keys for window in windows)).index_select(0, positions)
+        rotation = rotation.view(torch.complex64)
         counts, masks = lengths, _masks(windows, positions, lengths)
         for index, layer in enumerate(self.layers):
             if self._devices[index] != device:
@@ -104,18 +106,19 @@ class Transformer:
             positions.append(np.arange(window.start, window.start + len(window.ids)))
             rows.append(window.rows + total)
             total += len(window.ids)
-        packed = torch.from_numpy(np.concatenate(ids + positions + rows)).to(device, non_blocking=True)
+        packed = upload(np.concatenate(ids + positions + rows), device)
         return packed.split_with_sizes((total, total, len(packed) - 2 * total))
 
     def _rotation(self, length: int) -> Tensor:
-        """Unit complex numbers, [positions, 1, head size / 2]. Dimensions that do not rotate get 1."""
+        """Cosines and sines in turn, [positions, 1, head size]. Dimensions that do not rotate get angle 0."""
         if len(self._rotations) < length:
             sizes = self.sizes
             speeds = torch.zeros(sizes.head_size // 2, device="cpu")
             exponents = torch.arange(0, sizes.rotary, 2, dtype=torch.float32, device="cpu") / sizes.rotary
             speeds[: len(exponents)] = 1.0 / sizes.theta**exponents
             angles = torch.outer(torch.arange(max(2 * length, 4096), dtype=torch.float32, device="cpu"), speeds)
-            self._rotations = torch.complex(angles.cos(), angles.sin())[:, None].to(self.embedding.device)
+            table = torch.stack([angles.cos(), angles.sin()], -1).view(-1, 1, sizes.head_size)
+            self._rotations = table.to(self.embedding.device)
         return self._rotations
 
 
