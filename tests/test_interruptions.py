@@ -3,9 +3,12 @@
 import os
 import resource
 import signal
+import subprocess
+import sys
 
 import pytest
 from running import SMALL, outcomes, records, start, wait_for
+from safetensors.numpy import load_file
 
 # `gate` is fast-dllm, but for what it does at its fourth sample when the environment asks.
 PLUGIN = """
@@ -86,6 +89,50 @@ def test_two_ray_workers_match_one_process_though_one_is_killed_midway(cli, comm
     assert process.returncode == 0, err
     assert int(mark.read_text()) != process.pid and "a worker died" in err
     assert outcomes(out) == unbroken and len(records(out)) == 16
+
+
+CLUSTER = """
+import sys
+from harness._run.cluster import _connect, _import_ray
+from harness._run.request import Placement
+
+ray = _import_ray(local=True)
+_connect(ray, Placement(workers=2))
+print(ray.get_runtime_context().gcs_address, flush=True)
+sys.stdin.read()
+"""
+
+
+def test_routers_train_on_a_running_cluster_as_they_do_in_one_process(cli, tmp_path, monkeypatch):
+    pytest.importorskip("ray")
+    command = [
+        "train",
+        "--decoder",
+        "eb-decode",
+        "--gen-length",
+        16,
+        "--scale",
+        0.1,
+        "--batch-size",
+        1,
+        "--device",
+        "cpu",
+    ]
+    monkeypatch.setenv("HARNESS_CACHE", str(tmp_path / "cache-one"))
+    assert cli(*command, "--out", tmp_path / "one")[0] == 0
+    monkeypatch.setenv("HARNESS_CACHE", str(tmp_path / "cache-two"))
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")  # The client stays on loopback too.
+    with subprocess.Popen([sys.executable, "-c", CLUSTER], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as cluster:
+        address = cluster.stdout.readline().decode().strip()
+        assert address.startswith("127.0.0.1:")
+        process = start(*command, "--ray", address, "--workers", 2, "--out", tmp_path / "two")
+        err = process.communicate(timeout=600)[1]
+    assert process.returncode == 0, err
+    routers = sorted((tmp_path / "one").iterdir())
+    assert len(routers) == 2
+    for router in routers:
+        expected, found = load_file(router), load_file(tmp_path / "two" / router.name)
+        assert all(found[name] == pytest.approx(expected[name], abs=1e-4) for name in expected)
 
 
 def test_an_order_that_keeps_killing_workers_is_given_up_and_the_rest_redone():
