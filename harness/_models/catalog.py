@@ -18,7 +18,7 @@ def register_models() -> list[ModelSpec]:
             gen_length=64,
             dtype="float32",  # So that its baseline holds on any processor.
             tasks=("tiny-math", "tiny-code"),
-            decoder_defaults={"block_length": 16, "min_block": 4},
+            decoder_defaults={"block_length": 16},
             routers=_TINY / "routers",
             training_prompts=_TINY / "train_prompts.jsonl",
         ),
