@@ -98,7 +98,8 @@ class Slot:
         return Path(nearest[0])
 
     def _differences(self, card: files.Card) -> list[str]:
-        names = card.settings.keys() | self.settings.keys()
+        # Where LBS was taken from is no difference in itself; `blocks` tells whether it is the same file.
+        names = (card.settings.keys() | self.settings.keys()) - {"lbs", "lbs_length"}
         return sorted(name for name in names if card.settings.get(name) != self.settings.get(name))
 
     def layout(self, gen_length: int, window: int | None) -> layouts.Layout:
@@ -159,7 +160,7 @@ class Slot:
             facts.append(f"trained at length {card.gen_length}")
         if differences := self._differences(card):
             facts.append(f"trained with another {', '.join(differences)}")
-        elif card.blocks != self.blocks:
+        if card.blocks and self.blocks and card.blocks != self.blocks:
             facts.append("trained on the blocks of another LBS router")
         if self.kind == "lps" and card.threshold is None and self.context.options.get("lps_threshold") is None:
             facts.append("it could not be calibrated, so it ACCEPTS NOTHING")
