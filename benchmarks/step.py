@@ -52,18 +52,20 @@ class Case:
             return torch.randn(shape, device=self.model.device, dtype=network.embedding.dtype)
 
         tokens = inputs(count * self.window, sizes.width)
-        keys, values = inputs(2, 1, sizes.heads, PROMPT + CANVAS, sizes.head_size)
+        fresh = [inputs(1, 2 * sizes.heads, PROMPT + CANVAS, sizes.head_size)] * sizes.layers
+        # With a cache, attention reads each layer's own keys and values from memory, in the floor as in the step.
+        stores = [[kv.chunk(2, 1) for kv in sequence._cache or fresh] for sequence in self.active.values()]
         middle, last = (
             (inputs(1, sizes.heads, n, sizes.head_size), inputs(count * n, sizes.width), inputs(count * n, sizes.mlp))
             for n in (self.window, rows)
         )
 
         def run() -> None:
-            for layer in network.layers:
+            for index, layer in enumerate(network.layers):
                 queries, narrow, wide = last if layer is network.layers[-1] else middle
                 layer.qkv(tokens)
-                for _ in range(count):
-                    F.scaled_dot_product_attention(queries, keys, values)
+                for store in stores:
+                    F.scaled_dot_product_attention(queries, *store[index])
                 layer.out(narrow)
                 layer.mlp.gate_up(narrow)
                 layer.mlp.down(wide)

@@ -1,5 +1,6 @@
 """The parts of a transformer layer. Plain objects: `nn.Module` costs microseconds a call, and nothing here trains."""
 
+import functools
 from dataclasses import dataclass
 
 import torch
@@ -11,11 +12,23 @@ from .linear import Linear
 
 
 def rms_norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:
-    return F.rms_norm(x, x.shape[-1:], None, eps).mul_(weight)
+    """In float32, rounded to the model's dtype before the weight is applied, as the checkpoints' own code does."""
+    if not x.is_cpu:
+        return F.rms_norm(x, x.shape[-1:], None, eps).mul_(weight)
+    # torch has no fused kernel on the CPU, and its composite takes twice as many operations as this.
+    wide = x.float()
+    length = torch.linalg.vector_norm(wide, 2, -1, True)
+    scale = torch.addcmul(_constant(eps), length, length, value=1 / x.shape[-1]).rsqrt_()
+    return (wide * scale if wide is x else wide.mul_(scale).to(x.dtype)).mul_(weight)
+
+
+@functools.cache
+def _constant(value: float) -> Tensor:
+    return torch.tensor(value, dtype=torch.float32, device="cpu")
 
 
 def swiglu(gate_up: Tensor) -> Tensor:
-    gate, up = gate_up.chunk(2, -1)
+    gate, up = gate_up.split_with_sizes([gate_up.shape[1] // 2] * 2, 1)
     return F.silu(gate).mul_(up)
 
 

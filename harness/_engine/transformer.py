@@ -23,7 +23,7 @@ class Window:
         ids: the tokens at positions `start`, `start + 1`, ...
         rows: which of them need an output, counted from `start`.
         keys: they attend to positions below this one.
-        cache: for each layer, [positions, 2 * kv heads, head size]. The window's keys and values are written into
+        cache: for each layer, [1, 2 * kv heads, positions, head size]. The window's keys and values are written into
             it, and the rest are read from it. Without one, the window must be the whole sequence.
         block: the attention block of a block-causal model; 0 for full attention.
     """
@@ -45,7 +45,7 @@ class Transformer:
         self._rotations = torch.empty(0, device=embedding.device)
 
     def new_cache(self, length: int) -> list[Tensor]:
-        shape = (length, 2 * self.sizes.kv_heads, self.sizes.head_size)
+        shape = (1, 2 * self.sizes.kv_heads, length, self.sizes.head_size)
         return [torch.empty(shape, device=device, dtype=self.embedding.dtype) for device in self._devices]
 
     def __call__(self, windows: Sequence[Window]) -> Tensor:
@@ -64,38 +64,38 @@ class Transformer:
                 masks = _masks(windows, positions, lengths)
             q, kv = self._project(layer, x, rotation)
             if index == sizes.layers - 1:  # No later layer reads the other rows.
-                x, q = x.index_select(0, rows), q.index_select(0, rows)
+                x, q = x.index_select(0, rows), q.index_select(2, rows)
                 counts = [len(window.rows) for window in windows]
                 masks = _masks(windows, positions.index_select(0, rows), counts)
             if len(windows) == 1:
                 mixed = self._attend(q, kv, windows[0], masks[0], index)
             else:
-                parts = zip(q.split(counts), kv.split(lengths), windows, masks, strict=True)
-                mixed = torch.cat([self._attend(*part, index) for part in parts])
-            x += layer.out(mixed)
+                parts = zip(q.split_with_sizes(counts, 2), kv.split_with_sizes(lengths, 2), windows, masks, strict=True)
+                mixed = torch.cat([self._attend(*part, index) for part in parts], 1)
+            x += layer.out(mixed.reshape(x.shape[0], -1))
             x += layer.mlp(rms_norm(x, layer.mlp_norm, sizes.eps))
         return self.head(rms_norm(x.to(self.final_norm.device), self.final_norm, sizes.eps))
 
     def _project(self, layer: Layer, x: Tensor, rotation: Tensor) -> tuple[Tensor, Tensor]:
-        """Queries [tokens, heads, head size], and keys with values [tokens, 2 * kv heads, head size]."""
+        """Queries [1, heads, tokens, head size], and keys with values [1, 2 * kv heads, tokens, head size]."""
         sizes = self.sizes
-        qkv = layer.qkv(rms_norm(x, layer.attention_norm, sizes.eps)).view(len(x), -1, sizes.head_size)
-        qk = qkv.narrow(1, 0, sizes.heads + sizes.kv_heads)
+        qkv = layer.qkv(rms_norm(x, layer.attention_norm, sizes.eps)).view(1, x.shape[0], -1, sizes.head_size)
+        qk = qkv.narrow(2, 0, sizes.heads + sizes.kv_heads)
         exact = (qk if layer.qk_norm is None else rms_norm(qk, layer.qk_norm, sizes.eps)).float()
         exact.view(torch.complex64).mul_(rotation)
         if exact is not qk:
             qk.copy_(exact)
-        return qkv.split_with_sizes((sizes.heads, 2 * sizes.kv_heads), 1)  # type: ignore[return-value]
+        return qkv.transpose(1, 2).split_with_sizes((sizes.heads, 2 * sizes.kv_heads), 1)  # type: ignore[return-value]
 
     def _attend(self, q: Tensor, kv: Tensor, window: Window, mask: Tensor | None, layer: int) -> Tensor:
+        """[1, queries, heads, head size]"""
         if window.cache is not None:
             stored = window.cache[layer]
-            stored.narrow(0, window.start, len(kv)).copy_(kv)
-            kv = stored.narrow(0, 0, window.keys)
-        k, v = kv.transpose(0, 1).unsqueeze(0).chunk(2, 1)
-        shared = self.sizes.heads != self.sizes.kv_heads
-        mixed = F.scaled_dot_product_attention(q.transpose(0, 1).unsqueeze(0), k, v, mask, enable_gqa=shared)
-        return mixed.transpose(1, 2).reshape(len(q), -1)
+            stored.narrow(2, window.start, len(window.ids)).copy_(kv)
+            kv = stored if stored.shape[2] == window.keys else stored.narrow(2, 0, window.keys)
+        heads = self.sizes.kv_heads
+        k, v = kv.split_with_sizes((heads, heads), 1)
+        return F.scaled_dot_product_attention(q, k, v, mask, enable_gqa=heads != self.sizes.heads).transpose(1, 2)
 
     @staticmethod
     def _upload(windows: Sequence[Window], device: torch.device) -> tuple[Tensor, ...]:

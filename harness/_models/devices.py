@@ -1,8 +1,10 @@
 """Choosing a device and a dtype, and knowing what fits there."""
 
 import contextlib
+import ctypes
 import platform
-from collections.abc import Sequence
+import subprocess
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import psutil
@@ -11,6 +13,7 @@ import torch
 from .._errors import HarnessError, UsageError, unknown
 
 _DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+_WORK_FOR_A_THREAD = 10**8
 
 
 def choose_devices(name: str | None) -> list[torch.device]:
@@ -51,6 +54,26 @@ def synchronize(devices: Sequence[torch.device]) -> None:
             torch.cuda.synchronize(device)
         elif device.type == "mps":
             torch.mps.synchronize()
+
+
+def keep_freed_memory() -> None:
+    """Left alone, glibc returns each step's activations to the system and faults them in again on the next."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_above, map_above = -1, -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(trim_above, 2**28)
+        mallopt(map_above, 2**25)
+
+
+@contextlib.contextmanager
+def threads_for(multiplications: int) -> Iterator[None]:
+    """Use no more threads than a pass of this size can keep busy. On a small model, more are slower."""
+    available = torch.get_num_threads()
+    torch.set_num_threads(max(1, min(available, multiplications // _WORK_FOR_A_THREAD)))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(available)
 
 
 def release_memory() -> None:
@@ -95,7 +118,5 @@ def device_name(device: torch.device) -> str:
             if line.startswith("model name"):
                 return line.partition(":")[2].strip()
     if platform.system() == "Darwin":
-        import subprocess
-
         return subprocess.check_output(["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"], text=True).strip()
     return platform.processor() or platform.machine()

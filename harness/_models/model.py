@@ -10,7 +10,7 @@ from .._engine.autoregressive import AutoregressiveDriver
 from .._engine.driver import Driver
 from .._engine.transformer import Window
 from .._errors import HarnessError, UsageError
-from .devices import choose_devices, choose_dtype, out_of_memory, require_memory, torch_dtype
+from .devices import choose_devices, choose_dtype, keep_freed_memory, out_of_memory, require_memory, torch_dtype
 from .info import ModelInfo
 from .weights import ShardReader, build_transformer
 
@@ -27,18 +27,21 @@ class Model:
             require_memory(info.name, info._architecture.parameters(), self.dtype, devices)
         info._check_weights()
         tensors = info._checkpoint.tensors
+        self._parameters = sum(math.prod(shape) for _, shape in tensors.values())
         self._driver: Driver | AutoregressiveDriver
         try:
             if info._architecture:
                 network = build_transformer(info._architecture, ShardReader(tensors), devices, torch_dtype(self.dtype))
                 self._driver = Driver(info, network, devices)
             else:
-                require_memory(info.name, sum(math.prod(shape) for _, shape in tensors.values()), self.dtype, devices)
+                require_memory(info.name, self._parameters, self.dtype, devices)
                 self._driver = AutoregressiveDriver(info, devices, torch_dtype(self.dtype))
         except (RuntimeError, MemoryError) as error:
             if not out_of_memory(error):
                 raise
             raise HarnessError(f"too little memory to load {info.name} on {self.device} in {self.dtype}") from None
+        if devices[0].type == "cpu":
+            keep_freed_memory()
 
     @torch.inference_mode()
     def logits(

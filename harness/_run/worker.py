@@ -15,7 +15,7 @@ from .._digest import digest
 from .._engine.sequence import Job
 from .._errors import describe
 from .._generation import Generation
-from .._models.devices import device_name, release_memory
+from .._models.devices import device_name, release_memory, threads_for
 from .._models.info import ModelInfo
 from .._models.model import Model
 from .._policy import Context, Loop
@@ -91,20 +91,23 @@ class Worker:
 
     def _decode(self, orders: list[Order], unit: Unit) -> Iterator[Result]:
         driver = self._model._driver
-        jobs = []
+        tags, jobs = [], []
         for order in orders:
-            job = self._job(order)
-            if isinstance(job, str):
+            if isinstance(job := self._job(order), str):
                 yield Result(order.tag, job, {})
-                continue
-            jobs.append((order.tag, job))
-            if unit.timed and order.program.key not in self._warm:
-                self._warm.add(order.program.key)
-                driver.warm_up(job)
-        for index, outcome in driver.decode((job for _, job in jobs), unit.batch_size):
-            key = digest(self._place, min(unit.batch_size, driver.batch_limit))
-            reported = describe(outcome) if isinstance(outcome, Exception) else outcome
-            yield Result(jobs[index][0], reported, {"key": key, **self._place})
+            else:
+                tags.append(order.tag)
+                jobs.append(job)
+        # This depends on the samples alone, so every decoder gets the same threads.
+        positions = sum(len(job.prompt) + job.gen_length for job in jobs[: unit.batch_size])
+        with threads_for(positions * self._model._parameters):
+            if jobs and unit.timed and orders[0].program.key not in self._warm:
+                self._warm.add(orders[0].program.key)
+                driver.warm_up(jobs[0])
+            for index, outcome in driver.decode(jobs, unit.batch_size):
+                key = digest(self._place, min(unit.batch_size, driver.batch_limit))
+                reported = describe(outcome) if isinstance(outcome, Exception) else outcome
+                yield Result(tags[index], reported, {"key": key, **self._place})
 
     def _job(self, order: Order) -> Job | str:
         program, info = order.program, self._model.info
