@@ -1,0 +1,99 @@
+"""Whole runs: the harness's own overhead, the fast way against the plain one, and growth with the samples."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+
+from random_llada import ONE_EIGHTH, config_for, write_checkpoint
+
+from harness._cli import main as harness
+from harness._engine import driver
+from harness._engine.transformer import Transformer
+from harness._run.pool import LazyPool
+from harness._run.runner import Runner
+from harness._store import read_log
+
+
+def run(out: Path, *flags: object) -> tuple[float, float]:
+    """Seconds from the command's start to its table, and its peak memory in MB."""
+    began = perf_counter()
+    command = [sys.executable, "-m", "harness", "run", "--out", str(out), *map(str, flags)]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"failed: {' '.join(command)}")
+    return perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def compare(folder: Path, name: str, timed: int, *flags: object) -> None:
+    plain, _ = run(folder / "plain", *flags)
+    fast, _ = run(folder / "fast", *flags, "--fast", timed)
+    first, second = (
+        {(record["row"], record["prompt"]): record for record in read_log(folder / way, "records")}
+        for way in ("plain", "fast")
+    )
+    changed = sum(record["text"] != second[key]["text"] for key, record in first.items())
+    print(f"{name}: plain {plain:.0f} s, fast {fast:.0f} s, {plain / fast:.2f} times sooner")
+    print(f"{changed} of {len(first)} responses differ")
+
+
+def fast_tiny(folder: Path) -> None:
+    compare(folder, "tiny, all decoders, 200 samples of each task", 16, "--limit", 200)
+
+
+def fast_shape(folder: Path) -> None:
+    write_checkpoint(folder / "model", config_for(ONE_EIGHTH))
+    # Random weights are never confident, so a schedule stands in for a decoder that commits four tokens a step.
+    flags = "--models", folder / "model", "--decoders", "vanilla:steps=16:cache=dual", "--gen-length", 64
+    compare(folder, "one-eighth width, dual cache, 34 samples", 2, *flags, "--tasks", "tiny-math", "--limit", 34)
+
+
+def growth(folder: Path) -> None:
+    for count in (300, 3000):
+        rows = [{"question": f"Tom has {n % 20} eggs. He buys {n // 20}. How many?", "answer": n} for n in range(count)]
+        (folder / "task.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+        out = folder / str(count)
+        seconds, memory = run(out, "--tasks", folder / "task.jsonl", "--decoders", "vanilla:steps=8,vanilla:steps=4")
+        decoding = sum(record["seconds"] for record in read_log(out, "records"))
+        print(f"{count} samples: {seconds:.1f} s in all, {decoding:.1f} s decoding, peak {memory:.0f} MB")
+
+
+def overhead(folder: Path) -> None:
+    """Everything in the decoding phase but the networks: records, progress, tokenizing, guards, policies' glue."""
+    from harness_decoders._routers import scorers
+
+    spent = {"phase": 0.0, "loading": 0.0, "networks": 0.0}
+
+    def meter(owner: object, name: str, account: str) -> None:
+        function = getattr(owner, name)
+
+        def metered(*args: object) -> object:
+            began = perf_counter()
+            try:
+                return function(*args)
+            finally:
+                spent[account] += perf_counter() - began
+
+        setattr(owner, name, metered)
+
+    meter(Runner, "_decode", "phase")
+    meter(LazyPool, "start", "loading")
+    meter(driver, "predict", "networks")
+    for network in (Transformer, scorers.Lbs, scorers.Lps, scorers.Filter):
+        meter(network, "__call__", "networks")
+    harness(["run", "--out", str(folder)])
+    phase = spent["phase"] - spent["loading"]
+    print(f"decoding took {phase:.1f} s, of which {1 - spent['networks'] / phase:.1%} was the harness's own work")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__.replace("_", "-"): part for part in (overhead, fast_tiny, fast_shape, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    with tempfile.TemporaryDirectory() as scratch:
+        parts[parser.parse_args().part](Path(scratch))
