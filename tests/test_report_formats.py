@@ -106,7 +106,7 @@ def test_a_plot_has_a_curve_for_each_sweep_and_no_unfinished_point(tmp_path):
         (["--plot", "plot.png"], "nothing to plot"),
         (["--max-loss", "-1"], "0 or more"),
         (["--format", "json", "--published", "paper"], "--format json does not have"),
-        (["--published", "none.csv"], "cannot read none.csv"),
+        (["--published", "none.csv"], "none.csv does not exist"),
         (["--out", "."], "cannot write"),
         (["nowhere"], "not a run folder"),
     ],
@@ -193,7 +193,7 @@ def test_published_figures_as_people_save_them(tmp_path, content):
         (f'{HEADER}m,t,d,1,"1,234",79', "decimals or thousands"),
         (f"{HEADER}m,t,d,1,nan,79", "line 2: tps must be a plain number"),
         (f"{HEADER}m,t,d,1,2,79\nm,t,d,1,2,80", "line 3: d on m and t is there twice"),
-        (f"{HEADER}é,t,d,1,2,79", "line 2 is not UTF-8"),
+        (f"{HEADER}éèà,t,d,1,2,79", "line 2: neither UTF-8 nor clearly Windows-1252"),
     ],
 )
 def test_doubtful_published_figures_are_refused(tmp_path, content, message):

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._errors import UsageError, unknown
 from .._options import show, split_spec
+from .._text import read_text
 
 SHIPPED = Path(__file__).parents[1] / "_configs"
 _REPEATED = ("plugin", "sweep")
@@ -22,12 +23,9 @@ def shipped_configs() -> dict[str, Path]:
 def read_config(path: Path) -> dict[str, Any]:
     import yaml
 
-    raw = path.read_bytes()
+    text = read_text(path, max_bytes=2**20)
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         content = yaml.safe_load(text) if path.suffix.lower() in (".yaml", ".yml", ".json") else tomllib.loads(text)
-    except UnicodeError:
-        raise UsageError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise UsageError(f"cannot read {path}: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict) or not content:
