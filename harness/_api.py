@@ -6,8 +6,8 @@ import os
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Literal
 
-from ._decoding import AUTOREGRESSIVE, resolve_decoder
-from ._errors import UsageError, unknown
+from ._decoding import check_stop, default_decoder, resolve_decoder
+from ._errors import UsageError
 from ._generation import Generation
 from ._models.info import ModelInfo, Prompt
 from ._registry import Registry
@@ -43,12 +43,10 @@ def generate(
 ) -> Generation:
     """Decode one user turn (or a list of chat messages, or token ids) with a decoder SPEC, by default vanilla."""
     info = model.info
-    if stop not in ("canvas", "answer"):
-        raise unknown("stop rule", stop, ("canvas", "answer"))
+    check_stop(stop)
     if gen_length is not None and gen_length < 1:
         raise UsageError(f"gen_length must be at least 1, not {gen_length}")
-    spec = decoder or (AUTOREGRESSIVE if info.family == AUTOREGRESSIVE else "vanilla")
-    decoding = resolve_decoder(Registry(plugins), spec, info)
+    decoding = resolve_decoder(Registry(plugins), decoder or default_decoder(info), info)
     context = decoding.context(info, gen_length or info.spec.gen_length, model.device)
     stop_strings = [stop_strings] if isinstance(stop_strings, str) else stop_strings
     loop = decoding.ready(context)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._models.info import ModelInfo
 
 AUTOREGRESSIVE = "autoregressive"
+STOP_RULES = ("canvas", "answer")
 PAPER = ("vanilla", "fast-dllm", "adablock", "learn2pd", "eb-lbs", "eb-decode")
 
 
@@ -89,6 +90,15 @@ class Decoding:
         own_seed = int(digest(seed, list(prompt)), 16)
         cache, temperature = options["cache"], options["temperature"]
         return Job(prompt, loop, context.gen_length, stop, stop_strings, own_seed, cache, temperature, block, extra)
+
+
+def default_decoder(model: ModelInfo) -> str:
+    return AUTOREGRESSIVE if model.family == AUTOREGRESSIVE else "vanilla"
+
+
+def check_stop(stop: str) -> None:
+    if stop not in STOP_RULES:
+        raise unknown("stop rule", stop, STOP_RULES)
 
 
 def resolve_decoder(registry: Registry, spec: str, model: ModelInfo | None = None) -> Decoding:

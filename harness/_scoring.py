@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from ._digest import digest
 from ._errors import HarnessError, UsageError, describe
+from ._models.tokenizer import STOP_TOKENS
 from ._options import options_of
 from ._sources import source_digest
 from ._store import Json, Store, read_log, read_manifest, score_key
@@ -21,7 +22,6 @@ from ._task import Sample, Score, Task, Verdict
 
 K = TypeVar("K")
 
-STOP_TOKENS = ("<|eot_id|>", "<|endoftext|>", "<|end_of_text|>", "<|im_end|>", "<|role_end|>")
 _PROOF_SAMPLES = 3
 _MOST_THREADS = 16  # Each may hold a child process and its memory.
 _WEAKER = {

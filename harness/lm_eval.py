@@ -13,7 +13,7 @@ from lm_eval.api.model import LM
 from lm_eval.api.registry import register_model
 from tqdm import tqdm
 
-from ._decoding import AUTOREGRESSIVE, resolve_decoder
+from ._decoding import check_stop, default_decoder, resolve_decoder
 from ._digest import digest
 from ._engine.sequence import Job
 from ._errors import UsageError, unknown
@@ -61,8 +61,7 @@ class HarnessLM(LM):
         super().__init__()
         if others:
             raise unknown("model argument", next(iter(others)), _ARGUMENTS)
-        if stop not in ("canvas", "answer"):
-            raise unknown("stop rule", stop, ("canvas", "answer"))
+        check_stop(stop)
         if str(batch_size).startswith("auto"):  # The engine halves a batch that runs out of memory.
             batch_size = max_batch_size or 16
         self.batch_size = _whole("batch_size", batch_size)
@@ -70,8 +69,7 @@ class HarnessLM(LM):
         self._stop, self._seed, self._draws = stop, _whole("seed", seed, 0), _whole("mc_samples", mc_samples)
         registry = Registry([plugin] if plugin else [])
         info = pretrained.info if isinstance(pretrained, Model) else ModelInfo(registry.model(str(pretrained)))
-        default = AUTOREGRESSIVE if info.family == AUTOREGRESSIVE else "vanilla"
-        self._decoding = resolve_decoder(registry, decoder or default, info)
+        self._decoding = resolve_decoder(registry, decoder or default_decoder(info), info)
         if device == "cuda:0" and not torch.cuda.is_available():  # lm-eval's default, whatever the machine.
             device = None
         self.model = pretrained if isinstance(pretrained, Model) else Model(info, device, dtype)

@@ -4,7 +4,7 @@ import argparse
 import sys
 
 from .._api import generate, load_model
-from .._decoding import resolve_decoder
+from .._decoding import STOP_RULES, resolve_decoder
 from .._errors import HarnessError, describe
 from .._registry import Registry
 from . import _common as common
@@ -13,7 +13,7 @@ from . import _common as common
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("text", help="one user turn; - reads it from standard input")
     parser.add_argument("--decoder", metavar="SPEC", help="(default: vanilla)")
-    parser.add_argument("--stop", choices=["canvas", "answer"], default="canvas", help="(default: canvas)")
+    parser.add_argument("--stop", choices=STOP_RULES, default="canvas", help="(default: canvas)")
     common.add_decode(parser)
 
 

@@ -6,6 +6,7 @@ import re
 import sys
 from pathlib import Path
 
+from .._decoding import STOP_RULES
 from .._errors import HarnessError, UsageError
 from .._registry import Registry
 from .._run.config import config_arguments
@@ -49,9 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--var", action="append", default=[], metavar="NAME=VALUE", help="set one of the config's variables")
     add("--limit", type=common.positive, metavar="N", help="a seeded subset of each task, the same for every decoder")
     add("--gen-length", type=_lengths, default=[], metavar="N,...", help="canvas lengths (default: 512; tiny: 64)")
-    add(
-        "--stop", choices=["canvas", "answer"], default="canvas", help="fill the canvas (default), or end at the answer"
-    )
+    add("--stop", choices=STOP_RULES, default="canvas", help="fill the canvas (default), or end at the answer")
     add("--seed", type=common.natural, default=0, metavar="N", help="for subsets and sampling (default: 0)")
     add(
         "--sweep",

@@ -32,15 +32,14 @@ def main(args: argparse.Namespace) -> int:
         raise UsageError(f"the prompts file {args.prompts} does not exist")
     info = ModelInfo(registry.model(args.model))
 
-    from .._models.devices import choose_devices
     from .._run.plan import check_model
     from .._run.pool import LazyPool
-    from .._run.train import TRAINING_BATCH, train
+    from .._run.train import TRAINING_BATCH, train, training_device
 
     placement = Placement(args.device, args.dtype, args.workers, args.ray)
     dtype = check_model(info, placement)
     decoding = resolve_decoder(registry, args.decoder, info)
-    device = "cpu" if args.ray else str(choose_devices(args.device)[0])
+    device = training_device(placement)
     context = decoding.context(info, args.gen_length or info.spec.gen_length, device)
     choices = {name: getattr(args, name) for name in ("recipe", "scale", "prompts", "data_dir", "seed", "force", "out")}
     try:

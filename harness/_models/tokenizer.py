@@ -7,6 +7,7 @@ from .files import Checkpoint
 
 _END_OF_TEXT = ("<|endoftext|>", "<|end_of_text|>")
 _END_OF_TURN = ("<|eot_id|>", "<|im_end|>", "<|role_end|>")
+STOP_TOKENS = (*_END_OF_TEXT, *_END_OF_TURN)
 _MASKS = ("<|mdm_mask|>", "<|mask|>", "<|MASK|>")
 
 

@@ -15,7 +15,7 @@ from .manifest import save_plan, save_samples
 from .plan import Group, ModelPlan, Plan
 from .pool import LazyPool
 from .schedule import Schedule, Stored
-from .train import TRAINING_BATCH, train
+from .train import TRAINING_BATCH, train, training_device
 
 
 class Runner:
@@ -54,7 +54,7 @@ class Runner:
     def _train(self, model: ModelPlan, pool: LazyPool) -> None:
         request = self._request
         waiting = [(group, row) for group in model.groups for row in group.rows if row.missing]
-        device = "cpu" if request.placement.ray else str(choose_devices(request.placement.device)[0])
+        device = training_device(request.placement)
         failures: dict[object, str] = {}
         for group, row in waiting:
             if row.status != "planned" or not row.decoding:

@@ -11,13 +11,20 @@ from typing import Any
 from .._decoding import Decoding, Shared
 from .._errors import HarnessError, describe
 from .._generation import Generation
+from .._models.devices import choose_devices
 from .._policy import Context, Loop
 from .._registry import Registry
 from .._training import Training
 from .pool import LazyPool
+from .request import Placement
 from .worker import Order, Program, Unit
 
 TRAINING_BATCH = 8
+
+
+def training_device(placement: Placement) -> str:
+    """Where routers are fitted: in this process, which may have no GPU when the workers are a cluster's."""
+    return "cpu" if placement.ray else str(choose_devices(placement.device)[0])
 
 
 def train(
