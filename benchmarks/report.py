@@ -16,8 +16,8 @@ from pathlib import Path
 
 from tabulate import tabulate
 
-from harness._digest import digest
-from harness._store import Store, score_key
+from harness._files.digest import digest
+from harness._store.folder import Store, score_key
 
 TARGET_SECONDS = 15
 TARGET_BYTES = 10**9

@@ -16,7 +16,7 @@ from harness._engine import driver
 from harness._engine.transformer import Transformer
 from harness._run.pool import LazyPool
 from harness._run.runner import Runner
-from harness._store import read_log
+from harness._store.folder import read_log
 
 
 def run(out: Path, *flags: object) -> tuple[float, float]:
@@ -65,7 +65,7 @@ def growth(folder: Path) -> None:
 
 def overhead(folder: Path) -> None:
     """Everything in the decoding phase but the networks: records, progress, tokenizing, guards, policies' glue."""
-    from harness_decoders._routers import scorers
+    from harness_decoders.routers import scorers
 
     spent = {"phase": 0.0, "loading": 0.0, "networks": 0.0}
 

@@ -10,8 +10,8 @@ import time
 
 from harness import HarnessError, Verdict
 from harness._cli._common import add_data_dir
-from harness._registry import Registry
-from harness._scoring import judge_all
+from harness._plugins.registry import Registry
+from harness._scoring.judge import judge_all
 
 TARGET_SECONDS = 30
 

@@ -17,10 +17,10 @@ from random_llada import ONE_EIGHTH, config_for, write_checkpoint
 from tabulate import tabulate
 
 import harness
-from harness._decoding import resolve_decoder
+from harness._plugins.decoders import resolve_decoder
 from harness._engine.sequence import InFlight
 from harness._models.devices import device_name, synchronize
-from harness._registry import Registry
+from harness._plugins.registry import Registry
 
 PROMPT, CANVAS, BLOCK = 128, 256, 32
 CASES = {"no cache": ("none", 1), "dual cache": ("dual", 1), "dual cache, 8 sequences": ("dual", 8)}

@@ -22,7 +22,7 @@ MOST_KEPT = 0.1
 def measure(prompts: int) -> tuple[float, float, float]:
     """Peak resident size, peak heap while training, and features on disk, in MB."""
     from harness._cli import main
-    from harness_decoders._routers import recipes
+    from harness_decoders.routers import recipes
 
     def train(count: int, cache: str) -> None:
         os.environ["HARNESS_CACHE"] = cache

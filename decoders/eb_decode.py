@@ -6,24 +6,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from harness import (
-    BlockPolicy,
-    Canvas,
-    Context,
-    Decoder,
-    Knob,
-    Positions,
-    Prediction,
-    Threshold,
-    Training,
-    UsageError,
-    option,
-)
+from harness import BlockPolicy, Canvas, Context, Decoder, Knob, Positions, Prediction, Threshold, Training, UsageError, option
 
-from ._routers.features import lps_features, normalised_entropy, visible_masks
-from ._routers.layouts import lps_columns
-from ._routers.routed import Routed, Trained, block_files, block_settings
-from ._routers.slot import Slot
+from .routers.features import lps_features, normalised_entropy, visible_masks
+from .routers.layouts import lps_columns
+from .routers.routed import Routed, Trained, block_files, block_settings
+from .routers.slot import Slot
 from .fast_dllm import THRESHOLDS, ThresholdOrFactor
 
 
@@ -81,12 +69,12 @@ class LearnedBlocks(Routed, BlockPolicy):
         return Slot("lbs", context, {"selector": self.selector}, settings, self.lbs, self.lbs_length)
 
     def fit(self, slot: Slot, training: Training) -> Trained:
-        from ._routers.train_lbs import train
+        from .routers.train_lbs import train
 
         return train(slot, training)
 
     def setup(self, context: Context) -> None:
-        from ._routers.scorers import Lbs
+        from .routers.scorers import Lbs
 
         if slot := self.slot(context):
             self._router = Lbs(slot.load().tensors, context)
@@ -119,12 +107,12 @@ class LearnedCommit(Routed, Threshold):
         return Slot("lps", context, architecture, settings, self.lps, self.lps_length, block_files(context))
 
     def fit(self, slot: Slot, training: Training) -> Trained:
-        from ._routers.train_lps import train
+        from .routers.train_lps import train
 
         return train(slot, training)
 
     def setup(self, context: Context) -> None:
-        from ._routers.scorers import Lps
+        from .routers.scorers import Lps
 
         slot = self.slot(context)
         assert slot

@@ -5,22 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harness import (
-    Canvas,
-    CommitPolicy,
-    Context,
-    Decoder,
-    FixedBlocks,
-    Knob,
-    Positions,
-    Prediction,
-    Training,
-    Unsuitable,
-    option,
-)
+from harness import Canvas, CommitPolicy, Context, Decoder, FixedBlocks, Knob, Positions, Prediction, Training, Unsuitable, option
 
-from ._routers.routed import Routed, Trained, block_files, block_settings
-from ._routers.slot import Slot
+from .routers.routed import Routed, Trained, block_files, block_settings
+from .routers.slot import Slot
 
 
 @dataclass
@@ -55,12 +43,12 @@ class LearnedFilter(Routed, CommitPolicy):
         return Slot("learn2pd", context, architecture, settings, self.filter, self.filter_length, block_files(context))
 
     def fit(self, slot: Slot, training: Training) -> Trained:
-        from ._routers.train_learn2pd import train
+        from .routers.train_learn2pd import train
 
         return train(slot, training, self.accept)
 
     def setup(self, context: Context) -> None:
-        from ._routers.scorers import Filter
+        from .routers.scorers import Filter
 
         slot = self.slot(context)
         assert slot

@@ -13,17 +13,17 @@ from lm_eval.api.model import LM
 from lm_eval.api.registry import register_model
 from tqdm import tqdm
 
-from ._decoding import check_stop, default_decoder, resolve_decoder
-from ._digest import digest
+from ._plugins.decoders import check_stop, default_decoder, resolve_decoder
+from ._files.digest import digest
 from ._engine.sequence import Job
-from ._errors import UsageError, unknown
-from ._likelihood import Likelihood
-from ._models.info import ModelInfo
-from ._models.model import Model
-from ._options import Option
-from ._policy import Context, Loop
-from ._registry import Registry
-from ._sources import source_digest
+from ._api.errors import UsageError, unknown
+from ._engine.likelihood import Likelihood
+from ._models.description import ModelInfo
+from ._engine.engine import Model
+from ._api.options import Option
+from ._api.policies import Context, Loop
+from ._plugins.registry import Registry
+from ._plugins.identity import source_digest
 
 __all__ = ["HarnessLM"]
 

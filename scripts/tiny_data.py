@@ -11,9 +11,9 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from torch import Tensor
 
-from harness_tasks._tiny_code_problems import CodeProblem, code_training_stream
-from harness_tasks._tiny_math_problems import MathProblem, equation_stream, math_training_stream
-from harness_tasks._tiny_split import Dice
+from harness_tasks.tiny.code_problems import CodeProblem, code_training_stream
+from harness_tasks.tiny.math_problems import MathProblem, equation_stream, math_training_stream
+from harness_tasks.tiny.split import Dice
 
 BOS, EOS, EOT, MASK = "<|startoftext|>", "<|endoftext|>", "<|eot_id|>", "<|mdm_mask|>"
 CHAT_TEMPLATE = "{{ bos_token }}{% for m in messages %}{{ (m.content | trim) + '<|eot_id|>\\n' }}{% endfor %}"

@@ -30,8 +30,8 @@ from tiny_model import TinyLLaDA, llada_config
 from tokenizers import Tokenizer
 from torch import Tensor
 
-from harness_tasks._tiny_math_problems import LARGEST_NUMBER
-from harness_tasks._tiny_split import Dice
+from harness_tasks.tiny.math_problems import LARGEST_NUMBER
+from harness_tasks.tiny.split import Dice
 
 STEPS = 2100
 GROUPS_PER_STEP = 4

@@ -5,13 +5,13 @@ from typing import Any
 
 from harness import Task, hookimpl, read_table
 
-from ._benchmarks import Gsm8k, HumanEval, Math500, Mbpp
-from ._code import score_code
-from ._file_task import file_task
-from ._lm_eval_task import PREFIX, LmEvalTask
-from ._math import score_math
-from ._numbers import score_number
-from ._tiny import TinyCode, TinyMath
+from .benchmarks.published import Gsm8k, HumanEval, Math500, Mbpp
+from .scoring.code import score_code
+from .own_data.task import file_task
+from .lm_eval.task import PREFIX, LmEvalTask
+from .scoring.math import score_math
+from .scoring.numbers import score_number
+from .tiny.task import TinyCode, TinyMath
 
 __all__ = ["read_rows", "score_code", "score_math", "score_number"]
 

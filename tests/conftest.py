@@ -27,20 +27,21 @@ def own_cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def reference():
-    """The folder of conformance checkpoints, data sets and published generations."""
-    if not (REFERENCE / "conformance").is_dir():
+    """The folder of public data sets, published generations and checkpoints' metadata."""
+    if not (REFERENCE / "data").is_dir():
         reason = f"no reference folder at {REFERENCE}; set HARNESS_REFERENCE_DIR"
         (pytest.fail if os.environ.get("HARNESS_REQUIRE_REFERENCE") else pytest.skip)(reason)
     return REFERENCE
 
 
 @pytest.fixture(scope="session")
-def checkpoint(reference):
+def checkpoint():
     """Loads a conformance checkpoint by name, once."""
+    from checkpoints import CHECKPOINTS
+
     import harness
 
-    folder = reference / "conformance" / "checkpoints"
-    return functools.cache(lambda name: harness.load_model(folder / name, device="cpu", dtype="float32"))
+    return functools.cache(lambda name: harness.load_model(CHECKPOINTS / name, device="cpu", dtype="float32"))
 
 
 @pytest.fixture(scope="session")

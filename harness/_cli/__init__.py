@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._errors import HarnessError, UsageError, unknown
+from .._api.errors import HarnessError, UsageError, unknown
 from .._version import VERSION
 
 _COMMANDS = {

@@ -2,8 +2,8 @@
 
 import argparse
 
-from .._errors import UsageError
-from .._paths import write_atomically
+from .._api.errors import UsageError
+from .._files.paths import write_atomically
 from ._common import amount, path
 
 _LIMITS = {
@@ -36,9 +36,9 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _update(args: argparse.Namespace) -> int:
-    from .._report.baseline import dump
-    from .._report.matching import make_baseline
-    from .._report.runs import load
+    from .._report.gate.baseline import dump
+    from .._report.gate.matching import make_baseline
+    from .._store.reading import load
 
     if args.baseline.is_dir():
         raise UsageError(f"{args.baseline} is a folder; --baseline needs the name of a file")
@@ -49,20 +49,22 @@ def _update(args: argparse.Namespace) -> int:
 
 
 def _check(args: argparse.Namespace) -> int:
-    from .._report import files, gate, markup, table
-    from .._report.baseline import read_baseline
-    from .._report.gate_output import gate_table, junit
-    from .._report.matching import match
-    from .._report.runs import load
+    from .._report import files
+    from .._report.gate import rules
+    from .._report.render import markup, terminal
+    from .._report.gate.baseline import read_baseline
+    from .._report.gate.output import gate_table, junit
+    from .._report.gate.matching import match
+    from .._store.reading import load
 
-    limits = gate.Limits(**{name: value for name in _LIMITS if (value := getattr(args, name)) is not None})
+    limits = rules.Limits(**{name: value for name in _LIMITS if (value := getattr(args, name)) is not None})
     checks = match(read_baseline(args.baseline), load(args.folders))
-    gate.judge(checks, limits)
-    gate.add_sensitivity(checks, limits)
+    rules.judge(checks, limits)
+    rules.add_sensitivity(checks, limits)
     outcome = gate_table(checks, limits)
-    print(table.render([outcome]))
+    print(terminal.render([outcome]))
     if args.summary:
         files.write(args.summary, markup.markdown([outcome]) + "\n")
     if args.junit:
         files.write(args.junit, junit(checks))
-    return gate.exit_code(checks)
+    return rules.exit_code(checks)

@@ -3,10 +3,10 @@
 import argparse
 import sys
 
-from .._api import generate, load_model
-from .._decoding import STOP_RULES, resolve_decoder
-from .._errors import HarnessError, describe
-from .._registry import Registry
+from .._python.generate import generate, load_model
+from .._plugins.decoders import STOP_RULES, resolve_decoder
+from .._api.errors import HarnessError, describe
+from .._plugins.registry import Registry
 from . import _common as common
 
 

@@ -4,10 +4,10 @@ import argparse
 import typing
 from collections.abc import Iterator, Mapping
 
-from .._decoding import Shared, decoder_options
-from .._errors import describe
-from .._options import Option, options_of, show
-from .._registry import Registry
+from .._plugins.decoders import Shared, decoder_options
+from .._api.errors import describe
+from .._api.options import Option, options_of, show
+from .._plugins.registry import Registry
 from .._run.config import read_config, shipped_configs
 from . import _common as common
 

@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .._errors import HarnessError, UsageError, describe
+from .._api.errors import HarnessError, UsageError, describe
 
 
 def main(argv: Sequence[str]) -> int:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from .._errors import UsageError
+from .._api.errors import UsageError
 from ._common import amount, path
 
 _PLOTS = (".png", ".pdf", ".svg")
@@ -32,12 +32,13 @@ def main(args: argparse.Namespace) -> int:
     if args.format in ("csv", "json") and (args.published or args.max_loss is not None):
         raise UsageError(f"--published and --max-loss shape tables, which --format {args.format} does not have")
 
-    from .._report import export, files, markup, table
-    from .._report.details import detail_tables
-    from .._report.layout import default_tables
-    from .._report.published import published_table
-    from .._report.results import summarise
-    from .._report.runs import load
+    from .._report.render import export, markup, terminal
+    from .._report import files
+    from .._report.render.details import detail_tables
+    from .._report.render.layout import default_tables
+    from .._report.render.published import published_table
+    from .._report.analysis.results import summarise
+    from .._store.reading import load
 
     runs = load(args.folders, texts=args.format == "html")
     if not runs.groups:
@@ -51,15 +52,15 @@ def main(args: argparse.Namespace) -> int:
         if args.published:
             tables.append(published_table(results, args.published))
         if args.format == "html":
-            from .._report.page import page
+            from .._report.render.page import page
 
             text = page(runs, results, tables, detail_tables(results))
         else:
-            render = {"table": table.render, "md": markup.markdown, "latex": markup.latex}[args.format]
+            render = {"table": terminal.render, "md": markup.markdown, "latex": markup.latex}[args.format]
             text = render([*tables, *(detail_tables(results) if args.details else ())])
 
     if args.plot:
-        from .._report.plots import frontier_plot
+        from .._report.render.plots import frontier_plot
 
         if (plot := frontier_plot(results, args.plot.suffix.lower()[1:])) is None:
             raise UsageError("nothing to plot: no row has both an accuracy and a speed-up")

@@ -6,12 +6,12 @@ import re
 import sys
 from pathlib import Path
 
-from .._decoding import STOP_RULES
-from .._errors import HarnessError, UsageError
-from .._registry import Registry
+from .._plugins.decoders import STOP_RULES
+from .._api.errors import HarnessError, UsageError
+from .._plugins.registry import Registry
 from .._run.config import config_arguments
 from .._run.request import Placement, Request
-from .._store import Store, read_manifest
+from .._store.folder import Store, read_manifest
 from . import _common as common
 
 TIMED_SAMPLES = 16
@@ -111,7 +111,7 @@ def main(args: argparse.Namespace) -> int:
         read_manifest(request.out)
     plan = make_plan(request, Registry(args.plugin))
 
-    from .._report.table import render_run
+    from .._report.render.terminal import render_run
     from .._run import summary
     from .._run.runner import Runner
     from .._run.schedule import read_stored

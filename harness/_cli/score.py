@@ -9,12 +9,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean
 
-from .._errors import HarnessError, UsageError
-from .._registry import Registry
-from .._responses import read_responses
-from .._scoring import judge_all, prove_scorer, score_entry, score_run, scorer_digest, stored_samples
-from .._store import Json, Store, read_manifest
-from .._task import Task, Verdict
+from .._api.errors import HarnessError, UsageError
+from .._plugins.registry import Registry
+from .._scoring.response_files import read_responses
+from .._scoring.judge import judge_all, prove_scorer, score_entry, score_run, scorer_digest, stored_samples
+from .._store.folder import Json, Store, read_manifest
+from .._api.task import Task, Verdict
 from ._common import add_data_dir, add_plugin
 
 
@@ -80,7 +80,7 @@ def _table(result: Json) -> str:
 
 
 def _score_folder(folder: Path, registry: Registry, args: argparse.Namespace) -> int:
-    from .._report.table import render_run
+    from .._report.render.terminal import render_run
 
     read_manifest(folder)  # Before a lock file is made in what may be any folder.
     with ExitStack() as stack:

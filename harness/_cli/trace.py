@@ -6,11 +6,11 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._decoding import resolve_decoder
-from .._errors import HarnessError, UsageError, describe
-from .._models.info import ModelInfo
-from .._paths import write_atomically
-from .._registry import Registry
+from .._plugins.decoders import resolve_decoder
+from .._api.errors import HarnessError, UsageError, describe
+from .._models.description import ModelInfo
+from .._files.paths import write_atomically
+from .._plugins.registry import Registry
 from .._run.samples import load_items
 from .._trace.record import Trace, record
 from . import _common as common
@@ -29,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from .._models.model import Model
+    from .._engine.engine import Model
     from .._trace.tables import lead_table, tail_table
 
     registry = Registry(args.plugin)

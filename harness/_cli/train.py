@@ -3,10 +3,10 @@
 import argparse
 from pathlib import Path
 
-from .._decoding import resolve_decoder
-from .._errors import HarnessError, UsageError, describe
-from .._models.info import ModelInfo
-from .._registry import Registry
+from .._plugins.decoders import resolve_decoder
+from .._api.errors import HarnessError, UsageError, describe
+from .._models.description import ModelInfo
+from .._plugins.registry import Registry
 from .._run.request import Placement
 from . import _common as common
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from .._verify import run_checks
+from .._plugins.verify import run_checks
 from . import _common as common
 
 

@@ -6,10 +6,10 @@ from time import perf_counter
 
 import torch
 
-from .._errors import UsageError
-from .._generation import Generation, find_answer
+from .._api.errors import UsageError
+from .._api.generation import Generation, find_answer
 from .._models.devices import out_of_memory, synchronize
-from .._models.info import ModelInfo
+from .._models.description import ModelInfo
 from .driver import WARM_UP_STEPS, Outcome, too_large
 from .sequence import Job
 

@@ -7,10 +7,10 @@ from time import perf_counter
 
 import torch
 
-from .._errors import HarnessError
-from .._generation import Generation
+from .._api.errors import HarnessError
+from .._api.generation import Generation
 from .._models.devices import out_of_memory, release_memory, synchronize
-from .._models.info import ModelInfo
+from .._models.description import ModelInfo
 from .predict import predict
 from .sequence import InFlight, Job
 from .transformer import Transformer

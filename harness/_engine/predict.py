@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._canvas import Positions, Prediction
+from .._api.canvas import Positions, Prediction
 from .transfer import download, upload
 
 NEEDS = frozenset({"entropy", "margin", "probs"})

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._canvas import Canvas, Forward, Prediction
-from .._errors import DecoderError, HarnessError
-from .._generation import Generation, find_answer
-from .._models.info import ModelInfo
-from .._policy import Loop
+from .._api.canvas import Canvas, Forward, Prediction
+from .._api.errors import DecoderError, HarnessError
+from .._api.generation import Generation, find_answer
+from .._models.description import ModelInfo
+from .._api.policies import Loop
 from .predict import NEEDS, Question
 from .transformer import Transformer, Window
 

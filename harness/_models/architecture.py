@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._errors import UsageError
+from .._api.errors import UsageError
 from .families import Family
 
 

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from .._hooks import hookimpl
-from .spec import ModelSpec
+from .._api.hooks import hookimpl
+from .._api.model import ModelSpec
 
 _TINY = Path(__file__).parents[1] / "_tiny"
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from .._errors import HarnessError, UsageError, unknown
+from .._api.errors import HarnessError, UsageError, unknown
 
 _DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _WORK_FOR_A_THREAD = 10**8

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._errors import UsageError, describe
-from .files import Checkpoint
+from .._api.errors import UsageError, describe
+from .checkpoint import Checkpoint
 
 _END_OF_TEXT = ("<|endoftext|>", "<|end_of_text|>")
 _END_OF_TURN = ("<|eot_id|>", "<|im_end|>", "<|role_end|>")

@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from .. import _text
-from .._errors import UsageError
+from .._files import text as user_text
+from .._api.errors import UsageError
 
 _LARGEST = 64 * 2**20
 
 
 def read_text(path: Path) -> str:
     """The text of a file that an editor or a spreadsheet may have saved."""
-    return _text.read_text(path, max_bytes=_LARGEST)
+    return user_text.read_text(path, max_bytes=_LARGEST)
 
 
 def write(path: Path, content: str | bytes) -> None:

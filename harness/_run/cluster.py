@@ -11,12 +11,12 @@ from unittest import mock
 
 import torch
 
-from .._digest import digest, file_digest
-from .._errors import HarnessError, UsageError, describe
+from .._files.digest import digest, file_digest
+from .._api.errors import HarnessError, UsageError, describe
 from .._models.devices import choose_devices
-from .._models.info import ModelInfo
-from .._models.spec import ModelSpec
-from .._registry import Registry
+from .._models.description import ModelInfo
+from .._api.model import ModelSpec
+from .._plugins.registry import Registry
 from .request import Placement
 from .worker import Result, Unit, Worker
 

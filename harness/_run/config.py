@@ -7,9 +7,9 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._errors import UsageError, unknown
-from .._options import show, split_spec
-from .._text import read_text
+from .._api.errors import UsageError, unknown
+from .._api.options import show, split_spec
+from .._files.text import read_text
 
 SHIPPED = Path(__file__).parents[1] / "_configs"
 _REPEATED = ("plugin", "sweep")

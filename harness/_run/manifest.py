@@ -1,7 +1,7 @@
 """Writing a plan into a run folder's manifest, beside what earlier runs left there."""
 
-from .._scoring import scorer_digest
-from .._store import Json, Store, read_log
+from .._scoring.judge import scorer_digest
+from .._store.folder import Json, Store, read_log
 from .plan import Group, Plan
 from .rows import Row
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from .._digest import digest
-from .._errors import UsageError, describe
-from .._models.info import ModelInfo
-from .._models.spec import ModelSpec
-from .._options import join_spec, split_spec
-from .._registry import Registry
-from .._scoring import prove_scorer
-from .._task import Task
+from .._files.digest import digest
+from .._api.errors import UsageError, describe
+from .._models.description import ModelInfo
+from .._api.model import ModelSpec
+from .._api.options import join_spec, split_spec
+from .._plugins.registry import Registry
+from .._scoring.judge import prove_scorer
+from .._api.task import Task
 from .request import Placement, Request
 from .rows import Row, check_names, plan_rows
 from .samples import Item, load_items, subset

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Self
 
-from .._models.info import ModelInfo
-from .._registry import Registry
+from .._models.description import ModelInfo
+from .._plugins.registry import Registry
 from .request import Placement
 from .worker import Pool, Result, Unit, Worker
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from .._decoding import AUTOREGRESSIVE, PAPER, Decoding, resolve_decoder
-from .._digest import digest, file_digest
-from .._errors import Unsuitable, UsageError, describe, unknown
-from .._models.info import ModelInfo
-from .._options import join_spec, show, split_spec
-from .._policy import Asset, Context
-from .._registry import Registry
-from .._sources import source_digest
+from .._plugins.decoders import AUTOREGRESSIVE, PAPER, Decoding, resolve_decoder
+from .._files.digest import digest, file_digest
+from .._api.errors import Unsuitable, UsageError, describe, unknown
+from .._models.description import ModelInfo
+from .._api.options import join_spec, show, split_spec
+from .._api.policies import Asset, Context
+from .._plugins.registry import Registry
+from .._plugins.identity import source_digest
 
 
 @dataclass(eq=False)

@@ -6,11 +6,11 @@ import uuid
 
 from tqdm import tqdm
 
-from .._errors import HarnessError, describe
-from .._generation import Generation
+from .._api.errors import HarnessError, describe
+from .._api.generation import Generation
 from .._models.devices import choose_devices, require_memory
-from .._scoring import score_run
-from .._store import Json, Store, read_log
+from .._scoring.judge import score_run
+from .._store.folder import Json, Store, read_log
 from .manifest import save_plan, save_samples
 from .plan import Group, ModelPlan, Plan
 from .pool import LazyPool

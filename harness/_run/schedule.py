@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._store import read_log
+from .._store.folder import read_log
 from .plan import FAST_BATCH, Group, Plan
 from .rows import Row
 from .samples import Item

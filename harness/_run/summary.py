@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from tabulate import tabulate
 
-from .._errors import HarnessError
+from .._api.errors import HarnessError
 from .._models.devices import choose_devices, out_of_memory, require_memory
 from .estimate import memory_bytes, probe_forward
 from .plan import FAST_BATCH, Group, ModelPlan, Plan

@@ -10,15 +10,15 @@ from typing import Any, Protocol
 
 import torch
 
-from .._decoding import Decoding
-from .._digest import digest
+from .._plugins.decoders import Decoding
+from .._files.digest import digest
 from .._engine.sequence import Job
-from .._errors import describe
-from .._generation import Generation
+from .._api.errors import describe
+from .._api.generation import Generation
 from .._models.devices import device_name, release_memory, threads_for
-from .._models.info import ModelInfo
-from .._models.model import Model
-from .._policy import Context, Loop
+from .._models.description import ModelInfo
+from .._engine.engine import Model
+from .._api.policies import Context, Loop
 from .._version import VERSION
 
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._canvas import Canvas, Forward, Prediction
-from .._decoding import Decoding
-from .._loop import BlockLoop
-from .._observe import Observer
-from .._policy import Context, Loop
+from .._api.canvas import Canvas, Forward, Prediction
+from .._plugins.decoders import Decoding
+from .._api.loop import BlockLoop
+from .._engine.observer import Observer
+from .._api.policies import Context, Loop
 
 if TYPE_CHECKING:
-    from .._models.model import Model
+    from .._engine.engine import Model
 
 FORMAT = 1
 TAIL = TOP = 5

@@ -1,0 +1,157 @@
+"""What a decoder sees and changes: the canvas, the forwards it asks for, and their predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .errors import DecoderError
+
+if TYPE_CHECKING:
+    import torch
+
+    from .._models.description import ModelInfo
+
+Positions = NDArray[np.int64]
+
+
+class Canvas:
+    """The positions to generate for one sample. Position 0 is the first after the prompt.
+
+    Attributes:
+        tokens, masked: read-only arrays over the canvas. Change them with `commit`, `remask` and `truncate`.
+        block: the sorted positions being decoded. A loop sets it; a KV cache recomputes the window around it.
+        block_step: how many steps the current block has had.
+        cache: "none", "prefix" or "dual".
+        rng: the sample's seeded generator, the only source of randomness that a decoder may use.
+        extra: what a trainer passed along with the prompt.
+    """
+
+    def __init__(
+        self, model: ModelInfo, prompt: Sequence[int], length: int, *, cache: str, seed: int, extra: Any = None
+    ) -> None:
+        self.model = model
+        self.prompt_length = len(prompt)
+        self.cache = cache
+        self.extra = extra
+        self.rng = np.random.default_rng(seed)
+        self.block: Positions = np.empty(0, np.int64)
+        self.block_step = 0
+        self._ids = np.array([*prompt, *[model.mask_id] * length], np.int64)
+        self._masked = np.ones(length, bool)
+        self._policy_seconds = [0.0, 0.0]
+        self._expose()
+
+    def _expose(self) -> None:
+        self.length = len(self._masked)
+        self.tokens = self._ids[self.prompt_length :]
+        self.masked = self._masked[:]
+        self.tokens.flags.writeable = self.masked.flags.writeable = False
+
+    def masks(self) -> Positions:
+        """The masked positions, left to right."""
+        return self._masked.nonzero()[0]
+
+    def commit(self, positions: ArrayLike, tokens: ArrayLike) -> None:
+        """Write tokens at masked positions."""
+        at, tokens = self._checked(positions), np.asarray(tokens)
+        if not at.size:
+            return
+        if not self._masked[at].all():
+            raise DecoderError(f"position {at[~self._masked[at]][0]} is already committed; remask it first")
+        values = tokens.ravel().tolist()
+        if self.model.mask_id in values:
+            raise DecoderError("the mask token cannot be committed; use remask")
+        if tokens.dtype.kind not in "iu" or min(values) < 0 or max(values) >= self.model.vocab_size:
+            raise DecoderError(f"a committed token is not an id of the vocabulary of {self.model.vocab_size}")
+        self._ids[self.prompt_length :][at] = tokens
+        self._masked[at] = False
+
+    def remask(self, positions: ArrayLike) -> None:
+        """Take committed tokens back."""
+        at = self._checked(positions)
+        self._ids[self.prompt_length :][at] = self.model.mask_id
+        self._masked[at] = True
+
+    def truncate(self, length: int) -> None:
+        """Drop every position from `length` on. The result has end-of-text there."""
+        if not 0 < length <= self.length:
+            raise DecoderError(f"cannot cut a canvas of {self.length} to {length}")
+        self._ids, self._masked = self._ids[: self.prompt_length + length], self._masked[:length]
+        self.block = self.block[self.block < length]
+        self._expose()
+
+    def _checked(self, positions: ArrayLike) -> Positions:
+        at = np.asarray(positions).ravel()
+        if not at.size:
+            return at.astype(np.int64)
+        if at.dtype.kind not in "iu":
+            raise DecoderError(f"positions must be integers, not {at.dtype}")
+        values = at.tolist()  # On a few dozen values Python's min and max beat NumPy's.
+        if min(values) < 0:
+            raise DecoderError(f"position {min(values)} lies in the prompt, which cannot be changed")
+        if max(values) >= self.length:
+            raise DecoderError(f"position {max(values)} lies past the canvas of {self.length}")
+        return at
+
+
+@dataclass(slots=True)
+class Forward:
+    """A loop's request for one forward pass, answered with a `Prediction` at `positions` (sorted, distinct).
+
+    `needs` names what to compute besides tokens and confidence: "entropy", "margin", "probs". With a KV cache,
+    `refresh=False` recomputes only the window around `canvas.block` and `positions`.
+    """
+
+    positions: Positions
+    needs: Collection[str] = ()
+    refresh: bool = True
+
+
+class Prediction:
+    """The model's output. Every array lines up with `positions`."""
+
+    __slots__ = ("_extras", "confidence", "positions", "tokens")
+
+    def __init__(
+        self, positions: Positions, tokens: NDArray[np.int64], confidence: NDArray[np.floating], **extras: Any
+    ) -> None:
+        self.positions = positions
+        self.tokens = tokens  # The top token, or the sampled one at a temperature. Never the mask.
+        self.confidence = confidence  # That token's probability over the whole vocabulary, at temperature 1.
+        self._extras = extras
+
+    @property
+    def entropy(self) -> NDArray[np.floating]:
+        """In nats."""
+        return self._extra("entropy")
+
+    @property
+    def margin(self) -> NDArray[np.floating]:
+        """The highest probability less the second highest."""
+        return self._extra("margin")
+
+    @property
+    def probs(self) -> torch.Tensor:
+        """The whole distributions, [positions, vocabulary] in float32, on the model's device."""
+        return self._extra("probs")
+
+    def at(self, positions: Positions) -> Prediction:
+        """The prediction at some of its positions."""
+        if positions.tobytes() == self.positions.tobytes():
+            return self
+        index = self.positions.searchsorted(positions).clip(max=len(self.positions) - 1)
+        absent = positions[self.positions[index] != positions]
+        if absent.size:
+            raise DecoderError(f"position {absent[0]} was not among those that the forward was asked for")
+        extras = {name: values[index] for name, values in self._extras.items()}
+        return Prediction(positions, self.tokens[index], self.confidence[index], **extras)
+
+    def _extra(self, name: str) -> Any:
+        if name not in self._extras:
+            raise DecoderError(f'{name} was not computed; add "{name}" to the policy\'s needs')
+        return self._extras[name]

@@ -1,0 +1,50 @@
+"""The result of decoding one sample, and where its answer ends."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .._models.description import ModelInfo
+
+
+@dataclass
+class Generation:
+    """
+    Attributes:
+        tokens: the whole generated canvas. Positions that were never decoded hold end-of-text.
+        text, answer_tokens: the answer up to its first stop token or stop string, and its length in tokens.
+        finished: false if the canvas ran out before a stop.
+        forwards, positions, seconds: denoising passes, the positions computed in them, and decode time.
+        answer_forwards, answer_seconds: the same, at the moment when `stop="answer"` would have ended.
+        block_seconds, commit_seconds: the part of `seconds` spent in each policy.
+        result: what the loop returned.
+    """
+
+    tokens: list[int]
+    text: str
+    answer_tokens: int
+    finished: bool
+    forwards: int
+    positions: int
+    seconds: float
+    answer_forwards: int
+    answer_seconds: float
+    block_seconds: float = 0.0
+    commit_seconds: float = 0.0
+    result: Any = None
+
+
+def find_answer(model: ModelInfo, tokens: list[int], stop_strings: Sequence[str]) -> tuple[str, int, bool]:
+    """The answer's text, its number of tokens, and whether a stop ended it."""
+    count = next((index for index, token in enumerate(tokens) if token in model.stop_ids), len(tokens))
+    text = model.decode(tokens[:count])
+    cuts = [at for stop in stop_strings if stop and (at := text.find(stop)) >= 0]
+    if not cuts:
+        return text, count, count < len(tokens)
+    # The tokens whose text lies wholly before the stop string.
+    count = bisect.bisect_right(range(count + 1), min(cuts), key=lambda size: len(model.decode(tokens[:size]))) - 1
+    return text[: min(cuts)], count, True

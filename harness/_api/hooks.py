@@ -1,0 +1,36 @@
+"""The pluggy hooks. They only register, so a plugin should import nothing heavy at its top."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import pluggy
+
+if TYPE_CHECKING:
+    from .model import ModelSpec
+    from .policies import Decoder
+    from .task import Task
+
+hookspec = pluggy.HookspecMarker("harness")
+hookimpl = pluggy.HookimplMarker("harness")
+
+
+@hookspec
+def register_decoders() -> Iterable[Decoder] | None:
+    """The plugin's decoders."""
+
+
+@hookspec
+def register_models() -> Iterable[ModelSpec] | None:
+    """The plugin's named models."""
+
+
+@hookspec
+def register_tasks() -> Iterable[type[Task]] | None:
+    """The plugin's task classes."""
+
+
+@hookspec(firstresult=True)
+def resolve_task(name: str) -> Task | None:
+    """A task for a name that is not registered, such as a file's path, or None if the name is not this plugin's."""

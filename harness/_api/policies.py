@@ -1,0 +1,132 @@
+"""The decoder side of the plugin API: where to decode, when to commit, or a whole loop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .canvas import Canvas, Forward, Positions, Prediction
+
+if TYPE_CHECKING:
+    from .._models.description import ModelInfo
+    from .training import Training
+
+Steps = Generator[Forward, Prediction, Any]
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where a decoder is about to run. `options` are all of the decoder's, resolved.
+
+    A commit policy finds its partner in `block`, so that it can be trained on the blocks that it will meet.
+    """
+
+    model: ModelInfo
+    gen_length: int
+    options: Mapping[str, Any]
+    device: str = "cpu"
+    block: BlockPolicy | None = None
+
+
+@dataclass(frozen=True)
+class Asset:
+    """A file that a policy reads, such as a router. `note` describes it in the plan and under the table."""
+
+    path: Path
+    note: str
+
+
+class Policy:
+    """What block policies, commit policies and loops share.
+
+    Subclass as a dataclass: the fields are the options. Each sample is decoded by its own shallow copy, so
+    attributes that are assigned while decoding belong to that sample; make mutable state in `start`.
+    """
+
+    @property
+    def needs(self) -> Collection[str]:
+        """Which of "entropy", "margin" and "probs" the policy reads. A class attribute will do."""
+        return ()
+
+    def check(self, context: Context) -> None:
+        """Called before any weights load. Raise `Unsuitable` for a model that this policy cannot decode."""
+
+    def assets(self, context: Context) -> Sequence[Asset]:
+        """The files that `setup` will read. Their content keys the records; `train` must make any that is missing."""
+        return ()
+
+    def train(self, context: Context, training: Training) -> None:
+        """Make the missing assets, or all of them if `training.force`."""
+
+    def setup(self, context: Context) -> None:
+        """Called once, outside the timer. Load files here."""
+
+    def start(self, canvas: Canvas) -> None:
+        """Called on the sample's own copy, before its first forward."""
+
+
+class BlockPolicy(Policy):
+    """Where to decode next."""
+
+    def candidates(self, canvas: Canvas) -> Positions:
+        """The positions to predict in the forward that opens a block."""
+        raise NotImplementedError
+
+    def select(self, canvas: Canvas, prediction: Prediction) -> Positions:
+        """The block: masked positions among the candidates, sorted, with or without gaps."""
+        return prediction.positions[canvas.masked[prediction.positions]]
+
+
+class CommitPolicy(Policy):
+    """When to commit a position of the block."""
+
+    def rows(self, canvas: Canvas, block: Positions) -> Positions:
+        """The positions that `commit` wants to see; by default the block's masks, which it must include."""
+        return block[canvas.masked[block]]
+
+    def commit(self, canvas: Canvas, prediction: Prediction) -> NDArray[np.bool_]:
+        """True for each position of `prediction` to commit. With none, the most confident one is committed."""
+        raise NotImplementedError
+
+
+class Loop(Policy):
+    """A decoder with a control flow of its own."""
+
+    def run(self, canvas: Canvas) -> Steps:
+        """Fill the canvas: `prediction = yield Forward(positions)`, then `canvas.commit(...)`, and again."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Knob:
+    """The option that trades accuracy for speed, and the values (or a function of the length) that --sweep tries."""
+
+    option: str
+    values: Sequence[Any] | Callable[[int], Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """A named decoder: `block` and `commit` policy classes, or a `loop` class.
+
+    `defaults` override the options' own. `--decoders all` also runs it with each of `caches`.
+    """
+
+    name: str
+    summary: str = ""
+    block: type[BlockPolicy] | None = None
+    commit: type[CommitPolicy] | None = None
+    loop: type[Loop] | None = None
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    knob: Knob | None = None
+    caches: Sequence[str] = ()
+    version: int = 1
+
+    def __post_init__(self) -> None:
+        if (self.block is None) != (self.commit is None) or (self.block is None) == (self.loop is None):
+            raise TypeError(f"decoder '{self.name}' needs either block= and commit=, or loop=")

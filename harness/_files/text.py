@@ -1,0 +1,80 @@
+"""The text of a user's file, whatever their editor or spreadsheet saved it as."""
+
+import codecs
+import os
+import re
+import sys
+from pathlib import Path
+
+from .._api.errors import UsageError
+
+MAX_BYTES = 512 << 20
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16's, with which it starts.
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+# What Western text in Windows-1252 does not hold, and other code pages and partly UTF-8 files do: a run of
+# accented letters, a capital one inside a word, a UTF-8 sequence, a low quotation mark or a ligature inside a word.
+_NOT_WESTERN = re.compile(
+    rb"[\xc0-\xff]{3}|[\xa1-\xff]{4}|[a-z][\xc0-\xd6\xd8-\xde]|[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\xbf]{2}"
+    rb"|[a-z][\x82-\x8a\x8c\x8e\x9f]|[a-z][\xa1-\xa5\xb1\xb3\xb9\xbf][a-z]"
+)
+
+
+def checked_file(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Path:
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise UsageError(f"{file} {'is not a file' if file.exists() else 'does not exist'}")
+    if file.stat().st_size > max_bytes:
+        raise UsageError(f"{file} is larger than the limit of {max_bytes >> 20} MB")
+    return file
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None, *, max_bytes: int = MAX_BYTES) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, unless `encoding` names another. Line ends become `\\n`."""
+    file = checked_file(path, max_bytes)
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise UsageError(f"cannot read {file}: {error.strerror}") from None
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise UsageError(f"{file} is a workbook or an archive; save or unpack it as CSV or JSON Lines")
+    known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
+    if not known and b"\0" in (head := data[:200]) and len(data) % 2 == 0:
+        even, odd = head[::2].count(0), head[1::2].count(0)
+        known = None if max(even, odd) < len(head) / 8 else "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(known or "utf-8")
+    except LookupError:
+        raise UsageError(f"{file}: unknown encoding '{encoding}'") from None
+    except UnicodeDecodeError as error:
+        if known:
+            raise UsageError(f"{file}, line {_line(data, error.start)}: not valid {known}") from None
+        text = _windows_1252(file, data, error.start)
+    # Files that were joined have a mark at each seam, and DOS tools end a file with Ctrl-Z.
+    text = re.sub("(?m)^\ufeff+", "", re.sub(r"\r\r\n|\r\n?", "\n", text)).removesuffix("\x1a")
+    if (at := text.find("\0")) >= 0:
+        raise UsageError(f"{file}, line {text.count(chr(10), 0, at) + 1}: holds a zero byte, so it is not text")
+    return text
+
+
+def _windows_1252(file: Path, data: bytes, first: int) -> str:
+    # The first pattern is bytes that it lacks or hardly uses, and that start characters in Shift-JIS.
+    if doubt := re.search(rb"[\x81\x83\x88\x8d\x8f\x90\x98\x9d]|[\x82-\x8c][\x80-\xff]", data) or _NOT_WESTERN.search(
+        data
+    ):
+        line = _line(data, first if doubt[0][0] in b"\xc2\xc3\xe2" else doubt.start())
+        raise UsageError(
+            f"{file}, line {line}: neither UTF-8 nor clearly Windows-1252. "
+            "Save the file as UTF-8, or name its `encoding` in a task file"
+        )
+    print(f"note: {file}, line {_line(data, first)} is not UTF-8; reading the file as Windows-1252", file=sys.stderr)
+    return data.decode("cp1252")
+
+
+def _line(data: bytes, offset: int) -> int:
+    return data.count(b"\n", 0, offset) + 1

@@ -1,0 +1,1 @@
+"""Finding plugins, and turning a SPEC into something that can run."""

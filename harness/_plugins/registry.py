@@ -1,0 +1,124 @@
+"""The plugins of one command: installed ones, and files given with --plugin."""
+
+import dataclasses
+import importlib.metadata
+import os
+import re
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import pluggy
+
+from .._api import hooks
+from .._files.digest import digest
+from .._api.errors import UsageError, describe, unknown
+from .._api.model import ModelSpec
+from .._api.options import Option, join_spec, options_of, parse_options, split_spec
+from .._api.policies import Decoder
+from .._api.task import Task
+
+_MODEL_OPTIONS = {name: Option(name, str, None) for name in ("revision", "source")}
+_KINDS = {"decoder": Decoder, "model": ModelSpec, "task": type}
+
+
+class Registry:
+    def __init__(self, plugin_files: Iterable[str | os.PathLike[str]] = ()) -> None:
+        self.files = list(dict.fromkeys(Path(file).resolve() for file in plugin_files))
+        self.decoders: dict[str, Decoder] = {}
+        self.models: dict[str, ModelSpec] = {}
+        self.tasks: dict[str, type[Task]] = {}
+        self.owners: dict[tuple[str, str], str] = {}
+        self._manager = pluggy.PluginManager("harness")
+        self._manager.add_hookspecs(hooks)
+        installed = importlib.metadata.entry_points(group="harness")
+        for entry in sorted(installed, key=lambda entry: (not entry.name.startswith("builtin-"), entry.name)):
+            try:
+                found = self._register(entry.load(), entry.value)
+            except (Exception, SystemExit) as error:
+                print(f"warning: skipped plugin '{entry.name}' ({entry.value}): {describe(error)}", file=sys.stderr)
+            else:
+                self._claim(found, entry.value)
+        for file in self.files:
+            if not file.is_file():
+                raise UsageError(f"plugin file {file} does not exist")
+            try:
+                found = self._register(_import_file(file), str(file))
+            except (Exception, SystemExit) as error:
+                print(f"warning: skipped plugin {file}: {describe(error)}", file=sys.stderr)
+            else:
+                self._claim(found, str(file))
+
+    def _register(self, plugin: object, owner: str) -> list[tuple[str, Any]]:
+        """Everything that one plugin offers. Its hooks are called alone, so that a failure can be laid at its door."""
+        found = []
+        try:
+            self._manager.register(plugin, owner)
+            self._manager.check_pending()
+            if not self._manager.get_hookcallers(plugin):
+                raise UsageError("it has no function marked @harness.hookimpl")
+            others = [other for other in self._manager.get_plugins() if other is not plugin]
+            for kind, expected in _KINDS.items():
+                for offered in self._manager.subset_hook_caller(f"register_{kind}s", others)():
+                    for item in offered:
+                        if not isinstance(item, expected) or not re.fullmatch(r"[\w.+-]+", getattr(item, "name", "")):
+                            raise UsageError(f"register_{kind}s gave {item!r}, which is no {kind} with a plain name")
+                        found.append((kind, item))
+        except BaseException:
+            if self._manager.get_plugin(owner) is plugin:
+                self._manager.unregister(plugin)
+            raise
+        return found
+
+    def _claim(self, found: list[tuple[str, Any]], owner: str) -> None:
+        for kind, item in found:
+            if earlier := self.owners.get((kind, item.name)):
+                raise UsageError(f"two plugins register the {kind} '{item.name}': {earlier} and {owner}")
+            self.owners[kind, item.name] = owner
+            getattr(self, f"{kind}s")[item.name] = item
+
+    def model(self, spec: str) -> ModelSpec:
+        """A registered name, a folder or a Hub id, with `:revision=` or `:source=` applied."""
+        name, given = split_spec(spec)
+        changes = parse_options(_MODEL_OPTIONS, given, name)
+        folder = Path(name).expanduser()
+        if name in self.models:
+            model = self.models[name]
+        elif name and folder.is_dir():
+            model = ModelSpec(Path(folder).resolve().name, str(folder.resolve()))
+        elif re.fullmatch(r"\w[\w.-]*/[\w.-]+", name):
+            known = [model for model in self.models.values() if model.source == name]
+            model = dataclasses.replace(known[0], name=name) if known else ModelSpec(name, name)
+        elif "/" in name or "\\" in name:
+            raise UsageError(f"model folder {name} does not exist")
+        else:
+            raise unknown("model", name, self.models)
+        if "source" in changes:
+            changes.setdefault("revision", None)
+        return dataclasses.replace(model, **changes)
+
+    def task(self, spec: str) -> tuple[str, Task]:
+        """The task that a SPEC names, and its label: the SPEC without default options."""
+        name, given = split_spec(spec)
+        task = self.tasks[name]() if name in self.tasks else self._manager.hook.resolve_task(name=name)
+        if task is None:
+            raise unknown("task", name, self.tasks)
+        known = options_of(type(task))
+        values = parse_options(known, given, name)
+        changed = {key: values[key] for key in known if key in values and values[key] != getattr(task, key)}
+        if changed:
+            task = dataclasses.replace(task, **changed)  # type: ignore[type-var]
+        return join_spec(task.name, changed), task
+
+
+def _import_file(file: Path) -> ModuleType:
+    """Run the file's current text. Cached bytecode can miss an edit made within the same second."""
+    module = ModuleType(f"harness_plugin_{digest(str(file))[:8]}")
+    module.__file__ = str(file)
+    sys.modules[module.__name__] = module
+    if str(file.parent) not in sys.path:
+        sys.path.append(str(file.parent))
+    exec(compile(file.read_bytes(), file, "exec", dont_inherit=True), module.__dict__)
+    return module

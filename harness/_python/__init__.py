@@ -1,0 +1,1 @@
+"""The functions that a Python program calls in place of the command."""

@@ -1,0 +1,101 @@
+"""The tables of --details: intervals, tests, what the answers were like, and where the time went."""
+
+from collections.abc import Callable, Sequence
+
+from ..analysis import stats
+from .cells import FINDING, NONE, Cells, Table, number, percent, points
+from ..analysis.labels import label_groups
+from .layout import accuracy_cell, rate_heading
+from ..analysis.results import Result
+from ..analysis.stats import Interval
+
+
+def detail_tables(results: Sequence[Result]) -> list[Table]:
+    labels = label_groups(result.row.group for result in results)
+    shown = [result for result in results if result.row.decoded]
+
+    def table(title: str, cells: Callable[[Result], Cells], *notes: str) -> Table:
+        return Table.of(
+            title, ((str(labels[each.row.group]), each.row.label, "", cells(each)) for each in shown), notes
+        )
+
+    if not shown:
+        return []
+    return [
+        table(
+            "Accuracy",
+            _accuracy,
+            "Change: points against the baseline. p: exact McNemar test, adjusted over all rows (Holm).",
+            f"Detectable: the smallest true difference that this run would find {stats.POWER:.0%} of the time.",
+        ),
+        table(
+            "Answers",
+            _answers,
+            "Identical: the same text as the baseline's. Cut off: the canvas ran out before the answer ended.",
+        ),
+        table(
+            "Speed",
+            _speed,
+            "No padding: the speed-up if both decoders stop at the end of the answer, as with --stop answer.",
+            f"Intervals: 95%, from a paired bootstrap over samples; none for fewer than {stats.FEWEST}.",
+        ),
+        table(
+            "Cost",
+            _cost,
+            "Tokens/fwd: up to the end of the answer. Positions: computed for each sample.",
+            "Block and Commit: the share of decode time spent in that policy, its router included.",
+        ),
+    ]
+
+
+def _accuracy(result: Result) -> Cells:
+    p_value, finding, detectable = NONE, "baseline" if result.baseline is result.row else "not compared", NONE
+    if result.p_value is not None:
+        p_value = "<0.001" if result.p_value < 0.001 else f"{result.p_value:.3f}"
+        if result.differs:
+            finding = "higher" if (result.difference or 0) > 0 else "lower"
+        else:
+            finding = "no detectable difference"
+            detectable = "none" if result.detectable is None else percent(result.detectable)
+    return {
+        "Acc %": accuracy_cell(result),
+        "95% CI": _span(result.accuracy_interval, 1, 100),
+        "Change": points(result.difference),
+        "p": p_value,
+        FINDING: finding,
+        "Detectable": detectable,
+    }
+
+
+def _answers(result: Result) -> Cells:
+    return {
+        "Identical %": percent(result.identical),
+        "No answer %": percent(result.no_answer),
+        "Cut off %": percent(result.unfinished),
+        **{name: f"{value:.4f}" for name, value in result.metrics.items()},
+    }
+
+
+def _speed(result: Result) -> Cells:
+    return {
+        rate_heading(result.row.group): number(result.rate),
+        "CI": _span(result.rate_interval, 1),
+        "Speed-up": number(result.speedup, 2, "x"),
+        "Speed-up CI": _span(result.speedup_interval, 2),
+        "No padding": number(result.answer_speedup, 2, "x"),
+        "No padding CI": _span(result.answer_speedup_interval, 2),
+    }
+
+
+def _cost(result: Result) -> Cells:
+    return {
+        "Fwd": number(result.forwards),
+        "Tokens/fwd": number(result.tokens_per_forward, 2),
+        "Positions": number(result.positions, 0),
+        "Block %": percent(result.block_share),
+        "Commit %": percent(result.commit_share),
+    }
+
+
+def _span(interval: Interval | None, digits: int, scale: float = 1) -> str:
+    return "-".join(number(scale * end, digits) for end in interval) if interval else NONE

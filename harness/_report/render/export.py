@@ -1,0 +1,74 @@
+"""Results as JSON and CSV. docs/reports.md lists the fields."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from ..._store.folder import Json
+from ..analysis.frontier import series_of
+from ..analysis.results import Result
+from ..analysis.stats import Interval
+
+
+def as_json(results: Sequence[Result]) -> str:
+    return json.dumps(_rows(results), indent=1)
+
+
+def as_csv(results: Sequence[Result]) -> str:
+    rows = [row | {"notes": " ".join(row["notes"])} for row in _rows(results)]
+    return pd.json_normalize(rows).map(_inert).to_csv(index=False, lineterminator="\n").removesuffix("\n")
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet will not run as a formula."""
+    if not isinstance(cell, str):
+        return cell
+    text = " ".join(cell.encode(errors="replace").decode().split())
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+
+
+def _rows(results: Sequence[Result]) -> list[Json]:
+    areas = {point: series.aup for series in series_of(results) for point in series.points}
+    return [_row(result, areas.get(result)) for result in results]
+
+
+def _row(result: Result, aup: float | None) -> Json:
+    row, group = result.row, result.row.group
+    single = group.batch_size == 1
+    return {
+        "model": group.model,
+        "task": group.task,
+        "decoder": row.decoder,
+        "status": row.status,
+        "n": int(row.present.sum()),
+        **_figure("accuracy", result.accuracy, result.accuracy_interval),
+        **_figure("tps", result.rate if single else None, result.rate_interval if single else None),
+        "batch_throughput": None if single else result.rate,
+        **_figure("speedup", result.speedup, result.speedup_interval),
+        **_figure("answer_speedup", result.answer_speedup, result.answer_speedup_interval),
+        "forwards": result.forwards,
+        "tokens_per_forward": result.tokens_per_forward,
+        "positions": result.positions,
+        "block_share": result.block_share,
+        "commit_share": result.commit_share,
+        "baseline": result.baseline.decoder if result.baseline else None,
+        "difference": result.difference,
+        "p_value": result.p_value,
+        "detectable": result.detectable,
+        "identical": result.identical,
+        "no_answer": result.no_answer,
+        "unfinished": result.unfinished,
+        "series": row.series,
+        "aup": aup if row.series else None,
+        "key": row.key,
+        "notes": result.notes,
+        "settings": {**group.settings, "batch_size": group.batch_size},
+        "metrics": result.metrics,
+    }
+
+
+def _figure(name: str, value: float | None, interval: Interval | None) -> Json:
+    low, high = interval or (None, None)
+    return {name: value, f"{name}_low": low, f"{name}_high": high}

@@ -1,0 +1,1 @@
+"""The scorers for numbers, maths and code."""

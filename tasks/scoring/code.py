@@ -1,0 +1,40 @@
+"""The code scorer: extract the solution, then run it with the tests in the sandbox."""
+
+import re
+
+from harness import Score, Verdict
+
+from .extraction import extract_code, readable_part, undefined_calls
+from ..sandbox.client import run_code, sandbox_level
+
+TIMEOUT = 15.0
+
+
+def score_code(
+    response: str, tests: str, function: str | None = None, *, prompt: str = "", timeout: float = TIMEOUT
+) -> Score:
+    """Judge a response by running `tests`, Python statements that raise if `function` is wrong.
+
+    `function` defaults to the first one that the tests call. `prompt` is code that the response may go on from,
+    and whose imports and helpers it may use. `timeout` is in seconds of the code's own time, so load does not count.
+    """
+    level = sandbox_level()
+    try:
+        called = undefined_calls(tests)
+    except (SyntaxError, ValueError) as error:
+        return Score(Verdict.ERROR, reason=f"the tests are not valid Python: {error}", sandbox=level)
+    if not (function := function or next(iter(called), None)):
+        return Score(Verdict.ERROR, reason="the tests call no function", sandbox=level)
+    code = extract_code(response, function, tests, prompt)
+    if code is None:
+        if re.search(rf"\bdef\s+{re.escape(function)}\b", response) or (prompt and re.match(r"\n*[ \t]+\S", response)):
+            return Score(Verdict.WRONG, reason=f"{function} is empty or not valid Python", sandbox=level)
+        return Score(Verdict.NO_ANSWER, reason=f"no code defines {function}", sandbox=level)
+    verdict, reason = run_code({"prompt": readable_part(prompt), "solution": code, "tests": tests}, timeout)
+    return Score(verdict, code, reason, sandbox=level)
+
+
+def wrong_code(function: str) -> list[str]:
+    """Responses that no test worth the name passes."""
+    header = f"def {function}(*args, **kwargs):\n"
+    return ["", f"{header}    return object()", f"{header}    raise SystemExit(0)"]

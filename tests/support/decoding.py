@@ -1,0 +1,32 @@
+"""Decoding with a loop or a SPEC directly on the engine."""
+
+import functools
+
+from harness._plugins.decoders import resolve_decoder
+from harness._engine.sequence import Job
+from harness._plugins.registry import Registry
+
+QUESTION = "Tom has 10 shells. He gives away 8. Then he finds 8 more. How many are left?"
+REGISTRY = Registry()
+DECODERS = list(REGISTRY.decoders)
+
+
+@functools.cache
+def _ready(model, spec, length):
+    decoding = resolve_decoder(REGISTRY, spec, model.info)
+    context = decoding.context(model.info, length, model.device)
+    return decoding, decoding.ready(context), context
+
+
+def job(model, spec, prompt=QUESTION, length=64, **rules):
+    decoding, loop, context = _ready(model, spec, length)
+    return decoding.job(loop, context, model.info.encode(prompt), **rules)
+
+
+def loop_job(model, loop, length=16, **rules):
+    return Job(model.info.encode(QUESTION), loop, length, **rules)
+
+
+def decode(model, jobs, batch_size=1):
+    """Generations and errors, in the order of the jobs."""
+    return [outcome for _, outcome in sorted(model._driver.decode(jobs, batch_size), key=lambda pair: pair[0])]

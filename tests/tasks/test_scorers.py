@@ -1,0 +1,166 @@
+import ast
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from harness_tasks import score_code, score_math, score_number
+from harness_tasks.scoring.extraction import extract_code, runnable_tests
+
+
+@pytest.mark.parametrize(
+    ("response", "gold", "verdict"),
+    [
+        ("It costs $29.00.", "29", "correct"),
+        ("So $1,250.00", 1250, "correct"),
+        (r"\boxed{\$1{,}250} after 3 days", "1,250", "correct"),
+        (r"\boxed{10,\!080}", "10080", "correct"),
+        (r"\boxed{7}, no: \boxed{8}", "7", "wrong"),
+        (r"It is 7. Put it in \boxed{}.", "7", "correct"),
+        ("5, so \\boxed{18\n</answer>", "18", "correct"),
+        (r"\boxed{12 \text{ cm}^2}", "12", "correct"),
+        (r"\boxed{3 + 4 = 7}", "7", "correct"),
+        (r"\boxed{-\frac{1}{2}}", "-0.5", "correct"),
+        (r"\boxed{\frac{-1}{2}}", "0.5", "wrong"),
+        (r"\boxed{\dfrac{1}{3}}", 1 / 3, "correct"),
+        (r"\boxed{\frac{2}{3}}", "2", "wrong"),
+        (r"\boxed{2\frac{1}{2}}", "10.5", "wrong"),
+        (r"\boxed{3\sqrt{x}}", "3", "wrong"),
+        (r"\boxed{2^3}", "2", "wrong"),
+        (r"\boxed{86, 42}", "42", "wrong"),
+        (r"\boxed{- 5}", "5", "wrong"),
+        (r"\boxed{60\%}", "60", "correct"),
+        (r"\boxed{2:00 pm}", "2", "correct"),
+        ("a loss: -$5", "-5", "correct"),
+        ("it is \u22125", "5", "wrong"),
+        ("pages 10-12", "12", "correct"),
+        ("1,2,3", "3", "correct"),
+        ("about .5", "0.5", "correct"),
+        ("1000000000000001", "1000000000000000", "wrong"),
+        ("1/0", "1", "wrong"),
+        ("9" * 5000, "9", "wrong"),
+        ("I do not know", "7", "no_answer"),
+        ("7", "seven", "error"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_numbers(response, gold, verdict):
+    assert score_number(response, gold).verdict == verdict
+
+
+@given(
+    st.integers(-(10**15), 10**15), st.sampled_from(["{}", "{:,}", "{:,}.00", r"\boxed{{{:,}}} in 2 days", "is {}."])
+)
+def test_a_number_is_found_in_any_dress(number, form):
+    assert score_number(form.format(number), number).verdict == "correct"
+    assert score_number(form.format(number + 1), number).verdict == "wrong"
+
+
+@given(st.lists(st.sampled_from([*"{}\\-/,.=$ \n019e\u0663", r"\boxed{", r"\frac", "e999"]), max_size=30).map("".join))
+def test_no_text_breaks_the_numeric_scorer(text):
+    assert score_number(text, "1").verdict != "error"
+
+
+@pytest.mark.parametrize(
+    ("response", "gold", "verdict"),
+    [
+        (r"\boxed{0.5}", r"\frac{1}{2}", "correct"),
+        (r"\boxed{\sqrt{3}/3}", r"\frac{1}{\sqrt{3}}", "correct"),
+        (r"\boxed{(3, \pi)}", r"\left( 3, \frac{\pi}{2} \right)", "wrong"),
+        ("$x = 28$, so \\boxed{27\n</answer>", "28", "wrong"),
+        ("no idea", "1", "no_answer"),
+    ],
+)
+def test_math(response, gold, verdict):
+    assert score_math(response, gold).verdict == verdict
+
+
+def test_math_times_out_off_the_main_thread_and_goes_on():
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(score_math, r"\boxed{9^{9^{9^{9}}}}", "1", timeout=0.3).result().verdict == "timeout"
+        assert pool.submit(score_math, r"\boxed{1}", "1").result().verdict == "correct"
+
+
+RIGHT = "def double(x):\n    return 2 * x\n"
+WRONG = "def double(x):\n    return x\n"
+PROMPT = 'import math\n\ndef two():\n    return 2\n\ndef double(x):\n    """Twice x."""\n'
+PASSING = {
+    "bare": RIGHT,
+    "fenced": f"Here:\n```python\n{RIGHT}```\nDone.",
+    "windows": f"```python\n{RIGHT}```".replace("\n", "\r\n"),
+    "prose around": f"Here's the code:\n{RIGHT}That's it (I hope.",
+    "unclosed fence": f"```python\n{RIGHT}",
+    "half a fence": f"{RIGHT}``",
+    "cut-off tail": f"```python\n{RIGHT}\nassert double(3) == (",
+    "cut-off last line": f"```python\n{RIGHT}    print(dou",
+    "cut-off repeat": f"```python\n{RIGHT}```\nAgain:\n```python\ndef double(x):\n    y = 1",
+    "in a list": "1. Code:\n   ```python\n   def double(x):\n       return 2 * x\n   ```",
+    "own tests": f"import no_such_module\n{RIGHT}assert double(1) == 3\nprint(double(None))\ny = double(None)",
+    "own input": f"{RIGHT}x = int(input())\nif __name__ == '__main__':\n    raise ValueError",
+    "usage block": f"```python\n{RIGHT}```\n```python\nprint(double())\n```",
+    "corrected": f"```python\n{WRONG}```\nOops:\n```python\n{RIGHT}```",
+    "question repeated": f"```python\n{RIGHT}```\n```python\n{PROMPT}```",
+    "constant and helper": "K = 2\ndef times(a):\n    return K * a\ndef double(x):\n    return times(x)",
+    "helper in another block": "```\nimport operator\n```\n```\ndef double(x):\n    return operator.mul(2, x)\n```",
+    "table": "T = {}\nfor i in range(9):\n    T[i] = 2 * i\ndef double(x):\n    return T[x]",
+    "table by call": "T = []\ndef fill():\n    T.extend(range(0, 20, 2))\nfill()\ndef double(x):\n    return T[x]",
+    "no return": "def put(out, x):\n    out.append(2 * x)\ndef double(x):\n    r = []\n    put(r, x)\n    return r[0]",
+    "future": f"from __future__ import annotations\n{RIGHT.replace('(x)', '(x: Missing)')}",
+    "lambda": "double = lambda x: 2 * x",
+    "prompt's helper": "def double(x):\n    return math.prod([two(), x])",
+    "continuation": "    return two() * x\n```\nThis doubles it.",
+    "fenced continuation": "```python\n    return 2 * x\n```",
+    "stripped continuation": "y = 2 * x\n    return y",
+    "nested continuation": "    def inner():\n        return 2\n    return inner() * x",
+}
+
+
+@pytest.mark.parametrize("response", PASSING.values(), ids=PASSING)
+def test_code_is_found(response):
+    score = score_code(response, "assert double(4) == 8", prompt=PROMPT)
+    assert score.verdict == "correct", score
+
+
+@pytest.mark.parametrize(
+    ("response", "verdict"),
+    [
+        (WRONG, "wrong"),
+        (f"```python\n{RIGHT}```\nBetter:\n```python\n{WRONG}```", "wrong"),
+        (f"```python\n{RIGHT}    if if:\n        return 1\n```", "wrong"),
+        (f"{WRONG}import sys\nsys.exit(0)", "wrong"),
+        ("def triple(x):\n    return 3 * x", "no_answer"),
+        ("Sorry, I cannot.", "no_answer"),
+        ("", "no_answer"),
+    ],
+)
+def test_code_that_must_fail(response, verdict):
+    assert score_code(response, "assert double(4) == 8", prompt=PROMPT).verdict == verdict
+
+
+@pytest.mark.parametrize("tests", ["assert double(4) ==", "assert 1"])
+def test_broken_tests_are_a_scorer_error(tests):
+    assert score_code(RIGHT, tests).verdict == "error"
+
+
+@pytest.mark.parametrize(
+    "tests", ["def check(candidate):\n    assert candidate(4) == 8", "def test_it():\n    assert double(4) == 8"]
+)
+def test_tests_that_are_only_defined_are_called(tests):
+    tests, function = runnable_tests(tests, "double")
+    assert [score_code(code, tests, function).verdict for code in (RIGHT, WRONG)] == ["correct", "wrong"]
+
+
+PIECES = ["```", "python", "\n", "    ", "def f(x):", "return x", "(", '"""', "f = 1", "\\", "\0", "@f", "\ud800", "\f"]
+
+
+@given(st.lists(st.sampled_from(PIECES), max_size=25).map("".join), st.sampled_from(["", "def f(x):\n"]))
+def test_whatever_is_extracted_is_python(text, prompt):
+    if (code := extract_code(text, "f", "assert f(1)", prompt)) is not None:
+        assert ast.parse(code).body
+
+
+@given(st.integers(0, 70))
+def test_a_solution_survives_any_cut_after_it(cut):
+    tail = '\nprint(double(1), """a\nb""")\n```\nAnd:\n```python\nassert double(2) == 4\n```'
+    assert extract_code(f"```python\n{RIGHT}{tail[:cut]}", "double") == RIGHT.strip()
