@@ -33,7 +33,7 @@ def main() -> int:
         began = perf_counter()
         model = harness.load_model(folder, device="cpu", dtype="bfloat16")
         seconds, peak = perf_counter() - began, peak_memory()
-    weights = 2 * model.info._architecture.parameters()
+    weights = 2 * model._engine.description.architecture.parameters()
     print(f"weights {weights / 1e9:.2f} GB, loaded in {seconds:.0f} s")
     print(f"peak while loading {peak / 1e9:.2f} GB: {peak / weights:.3f} times the weights (limit {LIMIT})")
     prompt = list(range(128))

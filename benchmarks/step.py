@@ -17,9 +17,9 @@ from random_llada import ONE_EIGHTH, config_for, write_checkpoint
 from tabulate import tabulate
 
 import harness
-from harness._plugins.decoders import resolve_decoder
 from harness._engine.sequence import InFlight
 from harness._models.devices import device_name, synchronize
+from harness._plugins.decoders import resolve_decoder
 from harness._plugins.registry import Registry
 
 PROMPT, CANVAS, BLOCK = 128, 256, 32
@@ -30,14 +30,16 @@ class Case:
     """Sequences inside their first block. Random weights are never confident, so each step commits one token."""
 
     def __init__(self, model, cache: str, sequences: int) -> None:
-        self.model, self.driver, self.sequences = model, model._driver, sequences
+        self.model, self.driver, self.sequences = model, model._engine.driver, sequences
         self.window = BLOCK if cache == "dual" else PROMPT + CANVAS
-        decoding = resolve_decoder(Registry(), f"fast-dllm:cache={cache}", model.info)
-        context = decoding.context(model.info, CANVAS, model.device)
+        decoding = resolve_decoder(Registry(), f"fast-dllm:cache={cache}", model._engine.description)
+        context = decoding.context(model._engine.description, CANVAS, model.device)
         loop = decoding.ready(context)
         prompts = torch.randint(256, (sequences, PROMPT), generator=torch.Generator().manual_seed(0)).tolist()
         jobs = [decoding.job(loop, context, prompt) for prompt in prompts]
-        self.active = {index: InFlight(job, model.info, self.driver.transformer) for index, job in enumerate(jobs)}
+        self.active = {
+            index: InFlight(job, model._engine.description, self.driver.transformer) for index, job in enumerate(jobs)
+        }
         self.driver._round(self.active, list(self.active))
 
     def step(self) -> None:
@@ -92,18 +94,14 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         write_checkpoint(Path(folder), config_for(ONE_EIGHTH))
         model = harness.load_model(folder, device=args.device, dtype=args.dtype)
-    table = []
+    table, devices = [], model._engine.devices
     for name, (cache, sequences) in CASES.items():
         case = Case(model, cache, sequences)
-        pairs = [
-            (timed(case.floor(), model._devices), timed(case.step, model._devices)) for _ in range(args.repeats + 1)
-        ]
+        pairs = [(timed(case.floor(), devices), timed(case.step, devices)) for _ in range(args.repeats + 1)]
         floors, steps = zip(*pairs[1:], strict=True)
         milliseconds = [1000 * statistics.median(times) / sequences for times in (steps, floors)]
         table.append([name, *milliseconds, statistics.median(step / floor for floor, step in pairs[1:])])
-    print(
-        f"{device_name(model._devices[0])}, {torch.get_num_threads()} threads, {model.dtype}, torch {torch.__version__}"
-    )
+    print(f"{device_name(devices[0])}, {torch.get_num_threads()} threads, {model.dtype}, torch {torch.__version__}")
     print(tabulate(table, ["step", "ms a sequence", "floor", "in floors"], floatfmt=".2f"))
 
 

@@ -6,13 +6,25 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from harness import BlockPolicy, Canvas, Context, Decoder, Knob, Positions, Prediction, Threshold, Training, UsageError, option
+from harness import (
+    BlockPolicy,
+    Canvas,
+    Context,
+    Decoder,
+    Knob,
+    Positions,
+    Prediction,
+    Threshold,
+    Training,
+    UsageError,
+    option,
+)
 
+from .fast_dllm import THRESHOLDS, ThresholdOrFactor
 from .routers.features import lps_features, normalised_entropy, visible_masks
 from .routers.layouts import lps_columns
 from .routers.routed import Routed, Trained, block_files, block_settings
 from .routers.slot import Slot
-from .fast_dllm import THRESHOLDS, ThresholdOrFactor
 
 
 @dataclass

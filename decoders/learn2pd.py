@@ -5,7 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from harness import Canvas, CommitPolicy, Context, Decoder, FixedBlocks, Knob, Positions, Prediction, Training, Unsuitable, option
+from harness import (
+    Canvas,
+    CommitPolicy,
+    Context,
+    Decoder,
+    FixedBlocks,
+    Knob,
+    Positions,
+    Prediction,
+    Training,
+    Unsuitable,
+    option,
+)
 
 from .routers.routed import Routed, Trained, block_files, block_settings
 from .routers.slot import Slot

@@ -3,22 +3,23 @@
 The names in `__all__` are the public interface. Importing the package loads neither torch nor any data.
 """
 
-from ._python.generate import generate, load_model
 from ._api.canvas import Canvas, Forward, Positions, Prediction
 from ._api.errors import HarnessError, Unsuitable, UsageError
 from ._api.generation import Generation
 from ._api.hooks import hookimpl
 from ._api.loop import BlockLoop, FixedBlocks, Threshold
-from ._models.description import ModelInfo
 from ._api.model import ModelSpec
 from ._api.options import option
-from ._files.paths import cache_dir, write_atomically
 from ._api.policies import Asset, BlockPolicy, CommitPolicy, Context, Decoder, Knob, Loop, Steps
-from ._files.tables import Row, read_table
 from ._api.task import Sample, Score, Task, Verdict
-from ._files.text import read_text
 from ._api.training import Training
+from ._files.paths import cache_dir, write_atomically
+from ._files.tables import Row, read_table
+from ._files.text import read_text
+from ._models.info import ModelInfo
 from ._plugins.verify import verify
+from ._python.generate import generate
+from ._python.model import load_model
 from ._version import VERSION as __version__
 
 __all__ = [

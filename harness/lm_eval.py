@@ -13,17 +13,18 @@ from lm_eval.api.model import LM
 from lm_eval.api.registry import register_model
 from tqdm import tqdm
 
-from ._plugins.decoders import check_stop, default_decoder, resolve_decoder
-from ._files.digest import digest
-from ._engine.sequence import Job
 from ._api.errors import UsageError, unknown
-from ._engine.likelihood import Likelihood
-from ._models.description import ModelInfo
-from ._engine.engine import Model
 from ._api.options import Option
 from ._api.policies import Context, Loop
-from ._plugins.registry import Registry
+from ._engine.engine import Engine
+from ._engine.likelihood import Likelihood
+from ._engine.sequence import Job
+from ._files.digest import digest
+from ._models.description import ModelDescription
+from ._plugins.decoders import check_stop, default_decoder, resolve_decoder
 from ._plugins.identity import source_digest
+from ._plugins.registry import Registry
+from ._python.model import Model, engine_of
 
 __all__ = ["HarnessLM"]
 
@@ -68,11 +69,13 @@ class HarnessLM(LM):
         self._gen_length = None if gen_length is None else _whole("gen_length", gen_length)
         self._stop, self._seed, self._draws = stop, _whole("seed", seed, 0), _whole("mc_samples", mc_samples)
         registry = Registry([plugin] if plugin else [])
-        info = pretrained.info if isinstance(pretrained, Model) else ModelInfo(registry.model(str(pretrained)))
+        engine = engine_of(pretrained) if isinstance(pretrained, Model) else None
+        info = engine.description if engine else ModelDescription(registry.model(str(pretrained)))
         self._decoding = resolve_decoder(registry, decoder or default_decoder(info), info)
         if device == "cuda:0" and not torch.cuda.is_available():  # lm-eval's default, whatever the machine.
             device = None
-        self.model = pretrained if isinstance(pretrained, Model) else Model(info, device, dtype)
+        self._engine = engine or Engine(info, device, dtype)
+        self.model = pretrained if isinstance(pretrained, Model) else Model(self._engine)
         self._device = torch.device(self.model.device)
         self._loops: dict[int, tuple[Loop, Context]] = {}
         self._templated: set[int] = set()
@@ -124,7 +127,7 @@ class HarnessLM(LM):
     def generate_until(self, requests: Sequence[Any]) -> list[str]:
         texts = [""] * len(requests)
         cut_off = 0
-        outcomes = self.model._driver.decode(self._jobs(requests), self.batch_size)
+        outcomes = self._engine.driver.decode(self._jobs(requests), self.batch_size)
         for index, outcome in tqdm(outcomes, "decoding", len(requests), disable=None):
             if isinstance(outcome, Exception):
                 raise outcome
@@ -138,7 +141,7 @@ class HarnessLM(LM):
     def loglikelihood(self, requests: Sequence[Any]) -> list[tuple[float, bool]]:
         results = []
         for request in tqdm(requests, "log-likelihoods", disable=None):
-            likelihood = Likelihood(self.model, *self._encode_pair(*request.args))
+            likelihood = Likelihood(self._engine, *self._encode_pair(*request.args))
             results.append((likelihood.estimate(self._draws, self._seed, self.batch_size), likelihood.is_greedy()))
             self.cache_hook.add_partial("loglikelihood", request.args, results[-1])
         return results
@@ -149,7 +152,7 @@ class HarnessLM(LM):
         for request in tqdm(requests, "log-likelihoods", disable=None):
             ids = [*self._encode(""), *info.tokenizer.encode(request.args[0], add_special_tokens=False, verbose=False)]
             pieces = [ids[at : at + info.context] for at in range(0, len(ids) - 1, info.context - 1)]
-            likelihoods = (Likelihood(self.model, piece[:1], piece[1:]) for piece in pieces)
+            likelihoods = (Likelihood(self._engine, piece[:1], piece[1:]) for piece in pieces)
             results.append(sum(each.estimate(self._draws, self._seed, self.batch_size) for each in likelihoods))
             self.cache_hook.add_partial("loglikelihood_rolling", request.args, results[-1])
         return results
@@ -162,7 +165,7 @@ class HarnessLM(LM):
             length = self._gen_length or asked or self.model.info.spec.gen_length
             decoding = self._decoding
             if length not in self._loops:
-                context = decoding.context(self.model.info, length, self.model.device)
+                context = decoding.context(self._engine.description, length, self.model.device)
                 self._loops[length] = decoding.ready(context), context
             if settings.get("do_sample") and not decoding.options["temperature"]:
                 options = {**decoding.options, "temperature": float(settings.get("temperature", 1.0))}

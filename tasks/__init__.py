@@ -6,9 +6,9 @@ from typing import Any
 from harness import Task, hookimpl, read_table
 
 from .benchmarks.published import Gsm8k, HumanEval, Math500, Mbpp
-from .scoring.code import score_code
-from .own_data.task import file_task
 from .lm_eval.task import PREFIX, LmEvalTask
+from .own_data.task import file_task
+from .scoring.code import score_code
 from .scoring.math import score_math
 from .scoring.numbers import score_number
 from .tiny.task import TinyCode, TinyMath

@@ -14,7 +14,7 @@ from .files import Arrays
 from .fitting import Figures, fit, show
 from .prompts import split
 from .recipes import Recipe
-from .store import Store
+from .store import FeatureStore
 from .traces import UNKNOWN, join
 
 _SHUFFLED_TRACES = 128  # This many are in memory at once.
@@ -64,7 +64,7 @@ class Classifier:
     wrong_weight: float
     thresholds: NDArray[np.float32]
     choose: Callable[[Tally], int | None]
-    traces: Store
+    traces: FeatureStore
     recipe: Recipe
 
     def train(self, keys: Sequence[str], training: Training) -> tuple[Arrays, Figures]:

@@ -20,7 +20,7 @@ _SAVE_SECONDS = 2
 _LOG_SECONDS = 30
 
 
-class Store:
+class FeatureStore:
     """Arrays by key, read one entry at a time."""
 
     def __init__(self, name: str, database: sqlite3.Connection) -> None:
@@ -70,7 +70,9 @@ class Store:
 
 
 @contextlib.contextmanager
-def open_store(name: str, context: Context, training: Training, settings: Any, code: Iterable[type]) -> Iterator[Store]:
+def open_store(
+    name: str, context: Context, training: Training, settings: Any, code: Iterable[type]
+) -> Iterator[FeatureStore]:
     """The store for these settings and for the present source of the classes that make its entries."""
     modules = {sys.modules.get(base.__module__) for cls in code for base in cls.__mro__}
     sources = {Path(file) for module in modules if (file := getattr(module, "__file__", None))}
@@ -81,6 +83,6 @@ def open_store(name: str, context: Context, training: Training, settings: Any, c
     try:
         with contextlib.closing(sqlite3.connect(path)) as database:
             database.execute("CREATE TABLE IF NOT EXISTS entries (key TEXT PRIMARY KEY, value BLOB)")
-            yield Store(name, database)
+            yield FeatureStore(name, database)
     except sqlite3.Error as error:
         raise HarnessError(f"cannot use {path}: {error}. If it is damaged, delete it; it will be made again") from None

@@ -18,7 +18,7 @@ from .prompts import Prompt, Prompts, split
 from .recipes import recipe_for
 from .routed import Trained
 from .slot import Slot
-from .store import Store, open_store
+from .store import FeatureStore, open_store
 
 _VALIDATION_MASKINGS = 4
 
@@ -134,7 +134,7 @@ def priming_loss(logits: Tensor, cross_entropy: Tensor, present: Tensor) -> Tens
 
 
 def _forward(
-    weights: networks.Weights, table: Tensor | None, features: Store, keys: Sequence[str]
+    weights: networks.Weights, table: Tensor | None, features: FeatureStore, keys: Sequence[str]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The router's logits, the model's cross-entropies and which are not padding, all [examples, masks]."""
     examples, device = [features[key] for key in keys], weights["position"].device

@@ -14,7 +14,7 @@ from .errors import DecoderError
 if TYPE_CHECKING:
     import torch
 
-    from .._models.description import ModelInfo
+    from .._models.info import ModelInfo
 
 Positions = NDArray[np.int64]
 
@@ -24,11 +24,13 @@ class Canvas:
 
     Attributes:
         tokens, masked: read-only arrays over the canvas. Change them with `commit`, `remask` and `truncate`.
+        sequence: the prompt's ids and then `tokens`, read-only.
         block: the sorted positions being decoded. A loop sets it; a KV cache recomputes the window around it.
         block_step: how many steps the current block has had.
         cache: "none", "prefix" or "dual".
         rng: the sample's seeded generator, the only source of randomness that a decoder may use.
         extra: what a trainer passed along with the prompt.
+        policy_seconds: the time spent choosing blocks and commits, which the loop adds up.
     """
 
     def __init__(
@@ -43,14 +45,14 @@ class Canvas:
         self.block_step = 0
         self._ids = np.array([*prompt, *[model.mask_id] * length], np.int64)
         self._masked = np.ones(length, bool)
-        self._policy_seconds = [0.0, 0.0]
+        self.policy_seconds = {"block": 0.0, "commit": 0.0}
         self._expose()
 
     def _expose(self) -> None:
         self.length = len(self._masked)
         self.tokens = self._ids[self.prompt_length :]
-        self.masked = self._masked[:]
-        self.tokens.flags.writeable = self.masked.flags.writeable = False
+        self.masked, self.sequence = self._masked[:], self._ids[:]
+        self.sequence.flags.writeable = self.tokens.flags.writeable = self.masked.flags.writeable = False
 
     def masks(self) -> Positions:
         """The masked positions, left to right."""
@@ -58,7 +60,7 @@ class Canvas:
 
     def commit(self, positions: ArrayLike, tokens: ArrayLike) -> None:
         """Write tokens at masked positions."""
-        at, tokens = self._checked(positions), np.asarray(tokens)
+        at, tokens = checked_positions(self, positions), np.asarray(tokens)
         if not at.size:
             return
         if not self._masked[at].all():
@@ -73,7 +75,7 @@ class Canvas:
 
     def remask(self, positions: ArrayLike) -> None:
         """Take committed tokens back."""
-        at = self._checked(positions)
+        at = checked_positions(self, positions)
         self._ids[self.prompt_length :][at] = self.model.mask_id
         self._masked[at] = True
 
@@ -85,18 +87,19 @@ class Canvas:
         self.block = self.block[self.block < length]
         self._expose()
 
-    def _checked(self, positions: ArrayLike) -> Positions:
-        at = np.asarray(positions).ravel()
-        if not at.size:
-            return at.astype(np.int64)
-        if at.dtype.kind not in "iu":
-            raise DecoderError(f"positions must be integers, not {at.dtype}")
-        values = at.tolist()  # On a few dozen values Python's min and max beat NumPy's.
-        if min(values) < 0:
-            raise DecoderError(f"position {min(values)} lies in the prompt, which cannot be changed")
-        if max(values) >= self.length:
-            raise DecoderError(f"position {max(values)} lies past the canvas of {self.length}")
-        return at
+
+def checked_positions(canvas: Canvas, positions: ArrayLike) -> Positions:
+    at = np.asarray(positions).ravel()
+    if not at.size:
+        return at.astype(np.int64)
+    if at.dtype.kind not in "iu":
+        raise DecoderError(f"positions must be integers, not {at.dtype}")
+    values = at.tolist()  # On a few dozen values Python's min and max beat NumPy's.
+    if min(values) < 0:
+        raise DecoderError(f"position {min(values)} lies in the prompt, which cannot be changed")
+    if max(values) >= canvas.length:
+        raise DecoderError(f"position {max(values)} lies past the canvas of {canvas.length}")
+    return at
 
 
 @dataclass(slots=True)

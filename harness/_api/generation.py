@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .._models.description import ModelInfo
+    from .._models.description import ModelDescription
 
 
 @dataclass
@@ -22,6 +22,7 @@ class Generation:
         answer_forwards, answer_seconds: the same, at the moment when `stop="answer"` would have ended.
         block_seconds, commit_seconds: the part of `seconds` spent in each policy.
         result: what the loop returned.
+        flops: the floating-point operations of the matrix products and attention in those passes; 0 if unknown.
     """
 
     tokens: list[int]
@@ -36,9 +37,10 @@ class Generation:
     block_seconds: float = 0.0
     commit_seconds: float = 0.0
     result: Any = None
+    flops: int = 0
 
 
-def find_answer(model: ModelInfo, tokens: list[int], stop_strings: Sequence[str]) -> tuple[str, int, bool]:
+def find_answer(model: ModelDescription, tokens: list[int], stop_strings: Sequence[str]) -> tuple[str, int, bool]:
     """The answer's text, its number of tokens, and whether a stop ended it."""
     count = next((index for index, token in enumerate(tokens) if token in model.stop_ids), len(tokens))
     text = model.decode(tokens[:count])

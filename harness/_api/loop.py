@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from .canvas import Canvas, Forward, Positions, Prediction
+from .canvas import Canvas, Forward, Positions, Prediction, checked_positions
 from .errors import DecoderError
 from .options import option
 from .policies import Asset, BlockPolicy, CommitPolicy, Context, Loop, Steps
@@ -28,7 +28,7 @@ class BlockLoop(Loop):
 
     def run(self, canvas: Canvas) -> Steps:
         while canvas.masked.any():
-            candidates = canvas._checked(self.block.candidates(canvas))
+            candidates = checked_positions(canvas, self.block.candidates(canvas))
             rows = self.commit.rows(canvas, candidates)
             if rows.tobytes() != candidates.tobytes():
                 rows = np.union1d(rows, candidates)
@@ -50,8 +50,8 @@ class BlockLoop(Loop):
     def _open(self, canvas: Canvas, prediction: Prediction) -> None:
         began = perf_counter()
         chosen = self.block.select(canvas, prediction)
-        canvas._policy_seconds[0] += perf_counter() - began
-        block = np.array(sorted(set(canvas._checked(chosen).tolist())), np.int64)
+        canvas.policy_seconds["block"] += perf_counter() - began
+        block = np.array(sorted(set(checked_positions(canvas, chosen).tolist())), np.int64)
         if not block.size or not canvas.masked[block].all():
             raise DecoderError(f"{type(self.block).__name__}.select must return masked positions, at least one")
         canvas.block, canvas.block_step = block, 0
@@ -59,7 +59,7 @@ class BlockLoop(Loop):
     def _step(self, canvas: Canvas, prediction: Prediction) -> None:
         began = perf_counter()
         accepted = np.asarray(self.commit.commit(canvas, prediction))
-        canvas._policy_seconds[1] += perf_counter() - began
+        canvas.policy_seconds["commit"] += perf_counter() - began
         positions = prediction.positions
         if accepted.dtype != bool or accepted.shape != positions.shape:
             raise DecoderError(f"{type(self.commit).__name__}.commit must return one bool for each predicted position")

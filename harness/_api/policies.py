@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .canvas import Canvas, Forward, Positions, Prediction
 
 if TYPE_CHECKING:
-    from .._models.description import ModelInfo
+    from .._models.info import ModelInfo
     from .training import Training
 
 Steps = Generator[Forward, Prediction, Any]

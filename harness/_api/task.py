@@ -65,6 +65,10 @@ class Task:
         """Judge a response that is already cut at its first stop. May run on several threads; see `parallel`."""
         raise NotImplementedError
 
+    def answer_end(self, response: str) -> int | None:
+        """Where the model went on past its answer, or None if it did not. By default, at the first stop string."""
+        return min((at for stop in self.stop_strings if stop and (at := response.find(stop)) >= 0), default=None)
+
     def wrong_responses(self, sample: Sample) -> Sequence[str]:
         """Responses that must not pass, with which the scorer is proved before a run."""
         return [""]

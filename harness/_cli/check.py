@@ -51,10 +51,10 @@ def _update(args: argparse.Namespace) -> int:
 def _check(args: argparse.Namespace) -> int:
     from .._report import files
     from .._report.gate import rules
-    from .._report.render import markup, terminal
     from .._report.gate.baseline import read_baseline
-    from .._report.gate.output import gate_table, junit
     from .._report.gate.matching import match
+    from .._report.gate.output import gate_table, junit
+    from .._report.render import markup, terminal
     from .._store.reading import load
 
     limits = rules.Limits(**{name: value for name in _LIMITS if (value := getattr(args, name)) is not None})

@@ -3,10 +3,11 @@
 import argparse
 import sys
 
-from .._python.generate import generate, load_model
-from .._plugins.decoders import STOP_RULES, resolve_decoder
 from .._api.errors import HarnessError, describe
+from .._plugins.decoders import STOP_RULES, resolve_decoder
 from .._plugins.registry import Registry
+from .._python.generate import generate
+from .._python.model import load_model
 from . import _common as common
 
 

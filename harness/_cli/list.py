@@ -4,9 +4,9 @@ import argparse
 import typing
 from collections.abc import Iterator, Mapping
 
-from .._plugins.decoders import Shared, decoder_options
 from .._api.errors import describe
 from .._api.options import Option, options_of, show
+from .._plugins.decoders import Shared, decoder_options
 from .._plugins.registry import Registry
 from .._run.config import read_config, shipped_configs
 from . import _common as common

@@ -32,12 +32,12 @@ def main(args: argparse.Namespace) -> int:
     if args.format in ("csv", "json") and (args.published or args.max_loss is not None):
         raise UsageError(f"--published and --max-loss shape tables, which --format {args.format} does not have")
 
-    from .._report.render import export, markup, terminal
     from .._report import files
+    from .._report.analysis.results import summarise
+    from .._report.render import export, markup, terminal
     from .._report.render.details import detail_tables
     from .._report.render.layout import default_tables
     from .._report.render.published import published_table
-    from .._report.analysis.results import summarise
     from .._store.reading import load
 
     runs = load(args.folders, texts=args.format == "html")

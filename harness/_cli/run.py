@@ -6,8 +6,8 @@ import re
 import sys
 from pathlib import Path
 
-from .._plugins.decoders import STOP_RULES
 from .._api.errors import HarnessError, UsageError
+from .._plugins.decoders import STOP_RULES
 from .._plugins.registry import Registry
 from .._run.config import config_arguments
 from .._run.request import Placement, Request

@@ -10,11 +10,11 @@ from pathlib import Path
 from statistics import fmean
 
 from .._api.errors import HarnessError, UsageError
-from .._plugins.registry import Registry
-from .._scoring.response_files import read_responses
-from .._scoring.judge import judge_all, prove_scorer, score_entry, score_run, scorer_digest, stored_samples
-from .._store.folder import Json, Store, read_manifest
 from .._api.task import Task, Verdict
+from .._plugins.registry import Registry
+from .._scoring.judge import judge_all, prove_scorer, score_entry, score_run, scorer_digest, stored_samples
+from .._scoring.response_files import read_responses
+from .._store.folder import Json, Store, read_manifest
 from ._common import add_data_dir, add_plugin
 
 

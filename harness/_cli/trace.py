@@ -6,10 +6,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._plugins.decoders import resolve_decoder
 from .._api.errors import HarnessError, UsageError, describe
-from .._models.description import ModelInfo
 from .._files.paths import write_atomically
+from .._models.description import ModelDescription
+from .._plugins.decoders import resolve_decoder
 from .._plugins.registry import Registry
 from .._run.samples import load_items
 from .._trace.record import Trace, record
@@ -29,11 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from .._engine.engine import Model
+    from .._engine.engine import Engine
     from .._trace.tables import lead_table, tail_table
 
     registry = Registry(args.plugin)
-    info = ModelInfo(registry.model(args.model))
+    info = ModelDescription(registry.model(args.model))
     if info.family == "autoregressive":
         raise UsageError(f"{info.name} is autoregressive, and has no denoising steps to trace")
     decodings = [resolve_decoder(registry, spec, info) for spec in args.decoders.split(",")]
@@ -45,7 +45,7 @@ def main(args: argparse.Namespace) -> int:
         stop_strings = task.stop_strings
     args.out.mkdir(parents=True, exist_ok=True)
 
-    model = Model(info, args.device, args.dtype)
+    model = Engine(info, args.device, args.dtype)
     traces: dict[str, list[Trace]] = {}
     for decoding in decodings:
         context = decoding.context(info, args.gen_length or info.spec.gen_length, model.device)

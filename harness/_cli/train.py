@@ -3,9 +3,9 @@
 import argparse
 from pathlib import Path
 
-from .._plugins.decoders import resolve_decoder
 from .._api.errors import HarnessError, UsageError, describe
-from .._models.description import ModelInfo
+from .._models.description import ModelDescription
+from .._plugins.decoders import resolve_decoder
 from .._plugins.registry import Registry
 from .._run.request import Placement
 from . import _common as common
@@ -30,7 +30,7 @@ def main(args: argparse.Namespace) -> int:
     resolve_decoder(registry, args.decoder)
     if args.prompts and not args.prompts.is_file():
         raise UsageError(f"the prompts file {args.prompts} does not exist")
-    info = ModelInfo(registry.model(args.model))
+    info = ModelDescription(registry.model(args.model))
 
     from .._run.plan import check_model
     from .._run.pool import LazyPool

@@ -8,8 +8,8 @@ import torch
 
 from .._api.errors import UsageError
 from .._api.generation import Generation, find_answer
+from .._models.description import ModelDescription
 from .._models.devices import out_of_memory, synchronize
-from .._models.description import ModelInfo
 from .driver import WARM_UP_STEPS, Outcome, too_large
 from .sequence import Job
 
@@ -17,7 +17,7 @@ from .sequence import Job
 class AutoregressiveDriver:
     batch_limit = 1
 
-    def __init__(self, model: ModelInfo, devices: Sequence[torch.device], dtype: torch.dtype) -> None:
+    def __init__(self, model: ModelDescription, devices: Sequence[torch.device], dtype: torch.dtype) -> None:
         import transformers
 
         if len(devices) > 1:
@@ -25,10 +25,10 @@ class AutoregressiveDriver:
         self.model, self.devices = model, devices
         transformers.logging.disable_progress_bar()
         network, report = transformers.AutoModelForCausalLM.from_pretrained(
-            model._checkpoint.folder, dtype=dtype, trust_remote_code=False, output_loading_info=True
+            model.checkpoint.folder, dtype=dtype, trust_remote_code=False, output_loading_info=True
         )
         if report["missing_keys"]:  # transformers would fill them with random numbers.
-            raise UsageError(f"{model._checkpoint.folder}: the tensor {min(report['missing_keys'])} is missing")
+            raise UsageError(f"{model.checkpoint.folder}: the tensor {min(report['missing_keys'])} is missing")
         self.network = network.to(devices[0]).eval()
         # Greedy like every other row, whatever sampling or penalties the checkpoint recommends.
         self.network.generation_config = transformers.GenerationConfig(
@@ -37,6 +37,7 @@ class AutoregressiveDriver:
 
     def decode(self, jobs: Iterable[Job], batch_size: int = 1) -> Iterator[tuple[int, Outcome]]:
         for index, job in enumerate(jobs):
+            self.model.check_fits(len(job.prompt), job.gen_length)
             yield index, self._generate(job)
 
     def warm_up(self, job: Job) -> None:

@@ -9,8 +9,8 @@ import torch
 
 from .._api.errors import HarnessError
 from .._api.generation import Generation
+from .._models.description import ModelDescription
 from .._models.devices import out_of_memory, release_memory, synchronize
-from .._models.description import ModelInfo
 from .predict import predict
 from .sequence import InFlight, Job
 from .transformer import Transformer
@@ -25,7 +25,7 @@ class Driver:
         batch_limit: the most sequences known to fit in memory; it halves when a pass runs out.
     """
 
-    def __init__(self, model: ModelInfo, transformer: Transformer, devices: Sequence[torch.device]) -> None:
+    def __init__(self, model: ModelDescription, transformer: Transformer, devices: Sequence[torch.device]) -> None:
         self.model, self.transformer, self.devices = model, transformer, devices
         self.batch_limit = sys.maxsize
 
@@ -102,7 +102,7 @@ class Driver:
         return errors
 
 
-def too_large(model: ModelInfo, devices: Sequence[torch.device]) -> HarnessError:
+def too_large(model: ModelDescription, devices: Sequence[torch.device]) -> HarnessError:
     return HarnessError(
         f"out of memory on {devices[0]} with a single sequence of {model.name}. Finished records are kept; "
         "try a lower --gen-length, --dtype bfloat16, or split the layers with --device cuda:0+cuda:1"

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from .._api.errors import UsageError
 from .._files.digest import digest
 from .driver import Driver
+from .engine import Engine
 from .transformer import Window
-from .._api.errors import UsageError
-from .engine import Model
 
 Mask = NDArray[np.bool_]
 
@@ -18,12 +18,12 @@ Mask = NDArray[np.bool_]
 class Likelihood:
     """One continuation of one context. The context has at least one token."""
 
-    def __init__(self, model: Model, context: Sequence[int], continuation: Sequence[int]) -> None:
-        info = model.info
-        if not isinstance(model._driver, Driver) or info.block_causal:
+    def __init__(self, model: Engine, context: Sequence[int], continuation: Sequence[int]) -> None:
+        info = model.description
+        if not isinstance(model.driver, Driver) or info.block_causal:
             raise UsageError(f"log-likelihoods need a diffusion model with full attention, which {info.name} is not")
-        info._check_fits(len(context) + len(continuation), 0, "a log-likelihood request")
-        self._info, self._transformer = info, model._driver.transformer
+        info.check_fits(len(context) + len(continuation), 0, "a log-likelihood request")
+        self._info, self._transformer = info, model.driver.transformer
         self._ids, self._start = np.array([*context, *continuation], np.int64), len(context)
         self._target = torch.tensor(continuation, dtype=torch.int64)
 

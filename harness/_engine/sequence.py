@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._api.canvas import Canvas, Forward, Prediction
+from .._api.canvas import Canvas, Forward, Prediction, checked_positions
 from .._api.errors import DecoderError, HarnessError
 from .._api.generation import Generation, find_answer
-from .._models.description import ModelInfo
 from .._api.policies import Loop
+from .._models.description import ModelDescription
+from .._models.info import ModelInfo
 from .predict import NEEDS, Question
 from .transformer import Transformer, Window
 
@@ -37,11 +38,12 @@ class Job:
 
 
 class InFlight:
-    def __init__(self, job: Job, model: ModelInfo, transformer: Transformer) -> None:
-        self.job, self._transformer = job, transformer
+    def __init__(self, job: Job, model: ModelDescription, transformer: Transformer) -> None:
+        model.check_fits(len(job.prompt), job.gen_length)
+        self.job, self._model, self._transformer = job, model, transformer
         prompt, block = len(job.prompt), job.attention_block
         length = -(-(prompt + job.gen_length) // block) * block - prompt if block else job.gen_length
-        self.canvas = Canvas(model, job.prompt, length, cache=job.cache, seed=job.seed, extra=job.extra)
+        self.canvas = Canvas(ModelInfo(model), job.prompt, length, cache=job.cache, seed=job.seed, extra=job.extra)
         self.done = False
         self.forwards = self.positions = 0
         self.seconds = 0.0
@@ -67,7 +69,7 @@ class InFlight:
         self.forwards += 1
         self.positions += len(window.ids)
         if window.block:
-            self._cached_ids = self.canvas._ids[: window.keys].copy()
+            self._cached_ids = self.canvas.sequence[: window.keys].copy()
         if np.isnan(prediction.confidence).any():
             raise HarnessError("the model gave NaN logits; its weights are damaged, or it overflows this --dtype")
         self._advance(prediction)
@@ -97,7 +99,7 @@ class InFlight:
         canvas, block = self.canvas, self.job.attention_block
         if self._answered and not block:
             return False
-        first_mask = int(canvas._masked.argmax())
+        first_mask = int(canvas.masked.argmax())
         clean = canvas.tokens[:first_mask].tolist()
         if canvas.model.stop_ids.isdisjoint(clean):
             return False
@@ -112,7 +114,7 @@ class InFlight:
         canvas = self.canvas
         if not isinstance(request, Forward):
             raise DecoderError(f"run must yield harness.Forward, not {type(request).__name__}")
-        positions = canvas._checked(request.positions).astype(np.int64, copy=False)
+        positions = checked_positions(canvas, request.positions).astype(np.int64, copy=False)
         listed = positions.tolist()
         if not listed or listed != sorted(set(listed)):
             raise DecoderError("a forward needs sorted, distinct positions, at least one")
@@ -126,7 +128,7 @@ class InFlight:
     def make_window(self) -> Window:
         """What the next pass must compute. It allocates, so it runs where running out of memory is caught."""
         canvas, job = self.canvas, self.job
-        ids, offset = canvas._ids, canvas.prompt_length
+        ids, offset = canvas.sequence, canvas.prompt_length
         rows = self.question.positions + (offset - canvas.model.shifted)
         start, end, keys = 0, len(ids), len(ids)
         if block := job.attention_block:
@@ -148,8 +150,8 @@ class InFlight:
 
     def outcome(self) -> Generation | Exception:
         canvas, length = self.canvas, self.job.gen_length
-        model = canvas.model
-        if canvas._ids[: canvas.prompt_length].tolist() != list(self.job.prompt):
+        model = self._model
+        if canvas.sequence[: canvas.prompt_length].tolist() != list(self.job.prompt):
             return DecoderError("the decoder overwrote the prompt")
         tokens = np.where(canvas.masked, model.eos_id, canvas.tokens)[:length].tolist()
         tokens += [model.eos_id] * (length - len(tokens))
@@ -161,7 +163,7 @@ class InFlight:
             self.positions,
             self.seconds,
             *self._at_answer,
-            block_seconds=canvas._policy_seconds[0],
-            commit_seconds=canvas._policy_seconds[1],
+            block_seconds=canvas.policy_seconds["block"],
+            commit_seconds=canvas.policy_seconds["commit"],
             result=self._result,
         )

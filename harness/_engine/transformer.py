@@ -21,7 +21,7 @@ class Window:
 
     Attributes:
         ids: the tokens at positions `start`, `start + 1`, ...
-        rows: which of them need an output, counted from `start`.
+        outputs: which of them need an output, counted from `start`.
         keys: they attend to positions below this one.
         cache: for each layer, [1, 2 * kv heads, positions, head size]. The window's keys and values are written into
             it, and the rest are read from it. Without one, the window must be the whole sequence.
@@ -30,7 +30,7 @@ class Window:
 
     ids: NDArray[np.int64]
     start: int
-    rows: NDArray[np.int64]
+    outputs: NDArray[np.int64]
     keys: int
     cache: list[Tensor] | None = None
     block: int = 0
@@ -49,10 +49,10 @@ class Transformer:
         return [torch.empty(shape, device=device, dtype=self.embedding.dtype) for device in self._devices]
 
     def __call__(self, windows: Sequence[Window]) -> Tensor:
-        """Logits of every window's rows, in order: [rows, vocabulary]."""
+        """Logits of every window's outputs, in order: [outputs, vocabulary]."""
         sizes, device = self.sizes, self.embedding.device
         lengths = [len(window.ids) for window in windows]
-        ids, positions, rows = self._upload(windows, device)
+        ids, positions, outputs = self._upload(windows, device)
         x = self.embedding.index_select(0, ids)
         rotation = self._rotation(max(window.keys for window in windows)).index_select(0, positions)
         rotation = rotation.view(torch.complex64)
@@ -60,13 +60,13 @@ class Transformer:
         for index, layer in enumerate(self.layers):
             if self._devices[index] != device:
                 device = self._devices[index]
-                x, rotation, rows, positions = (part.to(device) for part in (x, rotation, rows, positions))
+                x, rotation, outputs, positions = (part.to(device) for part in (x, rotation, outputs, positions))
                 masks = _masks(windows, positions, lengths)
             q, kv = self._project(layer, x, rotation)
-            if index == sizes.layers - 1:  # No later layer reads the other rows.
-                x, q = x.index_select(0, rows), q.index_select(2, rows)
-                counts = [len(window.rows) for window in windows]
-                masks = _masks(windows, positions.index_select(0, rows), counts)
+            if index == sizes.layers - 1:  # No later layer reads the other outputs.
+                x, q = x.index_select(0, outputs), q.index_select(2, outputs)
+                counts = [len(window.outputs) for window in windows]
+                masks = _masks(windows, positions.index_select(0, outputs), counts)
             if len(windows) == 1:
                 mixed = self._attend(q, kv, windows[0], masks[0], index)
             else:
@@ -99,14 +99,14 @@ class Transformer:
 
     @staticmethod
     def _upload(windows: Sequence[Window], device: torch.device) -> tuple[Tensor, ...]:
-        """Ids, positions and rows of all windows, in one transfer."""
-        ids, positions, rows, total = [], [], [], 0
+        """Ids, positions and outputs of all windows, in one transfer."""
+        ids, positions, outputs, total = [], [], [], 0
         for window in windows:
             ids.append(window.ids)
             positions.append(np.arange(window.start, window.start + len(window.ids)))
-            rows.append(window.rows + total)
+            outputs.append(window.outputs + total)
             total += len(window.ids)
-        packed = upload(np.concatenate(ids + positions + rows), device)
+        packed = upload(np.concatenate(ids + positions + outputs), device)
         return packed.split_with_sizes((total, total, len(packed) - 2 * total))
 
     def _rotation(self, length: int) -> Tensor:

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from safetensors import safe_open
 
+from .._models.architecture import Architecture
 from .layers import MLP, Layer, Mixture
 from .linear import linear
 from .transformer import Transformer
-from .._models.architecture import Architecture
 
 Read = Callable[[str], torch.Tensor]
 

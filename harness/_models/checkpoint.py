@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .._files.digest import digest, file_digest
 from .._api.errors import HarnessError, UsageError, describe
-from .._files.paths import cache_dir, write_atomically
 from .._api.model import ModelSpec
+from .._files.digest import digest, file_digest
+from .._files.paths import cache_dir, write_atomically
 
 _METADATA = ("config.json", "generation_config.json", "model.safetensors.index.json")
 _TOKENIZER = (

@@ -7,16 +7,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
-from .._files.digest import digest
 from .._api.errors import Unsuitable, UsageError, unknown
 from .._api.loop import BlockLoop
 from .._api.options import Option, join_spec, option, options_of, parse_options, split_spec
 from .._api.policies import Context, Decoder, Loop
+from .._files.digest import digest
+from .._models.info import ModelInfo
 from .registry import Registry
 
 if TYPE_CHECKING:
     from .._engine.sequence import Job
-    from .._models.description import ModelInfo
+    from .._models.description import ModelDescription
 
 AUTOREGRESSIVE = "autoregressive"
 STOP_RULES = ("canvas", "answer")
@@ -40,9 +41,10 @@ class Decoding:
     parts: tuple[type, ...]
     options: Mapping[str, Any]
     version: tuple[int, ...]
+    attention_block: int = 0
 
-    def context(self, model: ModelInfo, gen_length: int, device: str = "cpu") -> Context:
-        return Context(model, gen_length, self.options, device)
+    def context(self, model: ModelDescription, gen_length: int, device: str = "cpu") -> Context:
+        return Context(ModelInfo(model), gen_length, self.options, device)
 
     def build(self) -> Loop:
         policies = [part(**{name: self.options[name] for name in options_of(part)}) for part in self.parts]
@@ -85,14 +87,13 @@ class Decoding:
         model, options = context.model, self.options
         if not prompt or min(prompt) < 0 or max(prompt) >= model.vocab_size:
             raise UsageError(f"a prompt needs at least one token, and ids below {model.vocab_size}")
-        model._check_fits(len(prompt), context.gen_length)
-        block = options.get("block_length", model._decoder_defaults["block_length"]) if model.block_causal else 0
+        block = self.attention_block
         own_seed = int(digest(seed, list(prompt)), 16)
         cache, temperature = options["cache"], options["temperature"]
         return Job(prompt, loop, context.gen_length, stop, stop_strings, own_seed, cache, temperature, block, extra)
 
 
-def default_decoder(model: ModelInfo) -> str:
+def default_decoder(model: ModelDescription) -> str:
     return AUTOREGRESSIVE if model.family == AUTOREGRESSIVE else "vanilla"
 
 
@@ -101,7 +102,7 @@ def check_stop(stop: str) -> None:
         raise unknown("stop rule", stop, STOP_RULES)
 
 
-def resolve_decoder(registry: Registry, spec: str, model: ModelInfo | None = None) -> Decoding:
+def resolve_decoder(registry: Registry, spec: str, model: ModelDescription | None = None) -> Decoding:
     """Settle a SPEC. A later default wins: the field's, the decoder's, the model's, then what the SPEC says."""
     name, given = split_spec(spec)
     if model and (model.family == AUTOREGRESSIVE) != (spec == AUTOREGRESSIVE):
@@ -118,12 +119,13 @@ def resolve_decoder(registry: Registry, spec: str, model: ModelInfo | None = Non
         raise UsageError(f"{whole[0]} is a whole loop, with no block or commit policy to combine")
 
     parts = [(getattr(owner, role), owner) for role, owner in owners.items()]
-    known = decoder_options([*parts, (Shared, decoder)], model._decoder_defaults if model else {})
+    known = decoder_options([*parts, (Shared, decoder)], model.decoder_defaults if model else {})
     values = {key: option.default for key, option in known.items()} | parse_options(known, given, name)
     changed = {role: owners[role].name for role in owners if owners[role] is not decoder}
     changed |= {key: value for key, value in values.items() if value != known[key].default}
     classes, versions = tuple(part for part, _ in parts), tuple(owner.version for _, owner in parts)
-    return Decoding(join_spec(name, changed), decoder, classes, values, versions)
+    block = values.get("block_length", model.decoder_defaults["block_length"]) if model and model.block_causal else 0
+    return Decoding(join_spec(name, changed), decoder, classes, values, versions, block)
 
 
 def decoder_options(parts: Sequence[tuple[type, Decoder]], model_defaults: Mapping[str, Any]) -> dict[str, Option]:

@@ -13,12 +13,12 @@ from typing import Any
 import pluggy
 
 from .._api import hooks
-from .._files.digest import digest
 from .._api.errors import UsageError, describe, unknown
 from .._api.model import ModelSpec
 from .._api.options import Option, join_spec, options_of, parse_options, split_spec
 from .._api.policies import Decoder
 from .._api.task import Task
+from .._files.digest import digest
 
 _MODEL_OPTIONS = {name: Option(name, str, None) for name in ("revision", "source")}
 _KINDS = {"decoder": Decoder, "model": ModelSpec, "task": type}

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._python.generate import load_model
-from .decoders import Decoding, resolve_decoder
 from .._api.errors import HarnessError, Unsuitable, describe
-from .._engine.observer import Observer
 from .._api.policies import Loop
+from .._engine.observer import Observer
+from .._models.description import ModelDescription
+from .decoders import Decoding, resolve_decoder
 from .registry import Registry
 
 if TYPE_CHECKING:
-    from .._engine.engine import Model
+    from .._engine.engine import Engine
 
 _PROMPTS = 4
 History = list[list[int]]  # The canvas after each step.
@@ -33,12 +33,14 @@ def verify(decoder: str, *, model: str = "tiny", plugins: Iterable[str | os.Path
 
 def run_checks(decoder: str, model: str, plugins: Sequence[Any]) -> Iterator[tuple[str, str | None]]:
     """Each check's name with its fault, if any."""
+    from .._engine.engine import Engine
+
     registry = Registry(plugins)
     resolve_decoder(registry, decoder)
-    loaded = load_model(model, device="cpu", dtype="float32", plugins=plugins)
-    decoding = resolve_decoder(registry, decoder, loaded.info)
-    samples = registry.task(loaded.info.spec.tasks[0])[1].samples(None)[: 4 * _PROMPTS]
-    by_length = sorted((loaded.info.encode(sample.prompt) for sample in samples), key=len)
+    loaded = Engine(ModelDescription(registry.model(model)), "cpu", "float32")
+    decoding = resolve_decoder(registry, decoder, loaded.description)
+    samples = registry.task(loaded.description.spec.tasks[0])[1].samples(None)[: 4 * _PROMPTS]
+    by_length = sorted((loaded.description.encode(sample.prompt) for sample in samples), key=len)
     trial = _Trial(loaded, decoding, by_length[:: max(1, len(by_length) // _PROMPTS)])
     checks: dict[str, Callable[[], str | None]] = {
         "ends, leaves no mask and keeps the prompt": trial.ends,
@@ -60,9 +62,9 @@ def run_checks(decoder: str, model: str, plugins: Sequence[Any]) -> Iterator[tup
 
 
 class _Trial:
-    def __init__(self, model: Model, decoding: Decoding, prompts: list[list[int]]) -> None:
-        self._model, self._decoding, self._prompts = model, decoding, prompts
-        self._context = decoding.context(model.info, model.info.spec.gen_length, model.device)
+    def __init__(self, model: Engine, decoding: Decoding, prompts: list[list[int]]) -> None:
+        self._engine, self._decoding, self._prompts = model, decoding, prompts
+        self._context = decoding.context(model.description, model.description.spec.gen_length, model.device)
 
     def ends(self) -> None:
         self._alone = [self._decode([prompt])[0] for prompt in self._prompts]
@@ -118,7 +120,7 @@ class _Trial:
         context = replace(self._context, options=decoding.options)
         loop: Loop = Observer(decoding.ready(context))
         jobs = [decoding.job(loop, context, prompt, extra=[]) for prompt in prompts]
-        for index, outcome in self._model._driver.decode(jobs, batch_size):
+        for index, outcome in self._engine.driver.decode(jobs, batch_size):
             if isinstance(outcome, Exception):
                 raise outcome
             jobs[index].extra.append(outcome.tokens)

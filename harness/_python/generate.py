@@ -1,33 +1,17 @@
-"""Loading a model and decoding one prompt from Python."""
+"""Decoding one prompt from Python."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from .._plugins.decoders import check_stop, default_decoder, resolve_decoder
 from .._api.errors import UsageError
 from .._api.generation import Generation
-from .._models.description import ModelInfo, Prompt
+from .._models.description import Prompt
+from .._plugins.decoders import check_stop, default_decoder, resolve_decoder
 from .._plugins.registry import Registry
-
-if TYPE_CHECKING:
-    from .._engine.engine import Model
-
-
-def load_model(
-    name: str | os.PathLike[str] = "tiny",
-    *,
-    device: str | None = None,
-    dtype: str | None = None,
-    plugins: Iterable[str | os.PathLike[str]] = (),
-) -> Model:
-    """Load a registered name, a Hub id or a folder. `plugins` are files, as for --plugin."""
-    from .._engine.engine import Model
-
-    spec = Registry(plugins).model(os.fspath(name))
-    return Model(ModelInfo(spec), device, dtype and str(dtype).removeprefix("torch."))
+from .model import Model, engine_of
 
 
 def generate(
@@ -42,7 +26,8 @@ def generate(
     plugins: Iterable[str | os.PathLike[str]] = (),
 ) -> Generation:
     """Decode one user turn (or a list of chat messages, or token ids) with a decoder SPEC, by default vanilla."""
-    info = model.info
+    engine = engine_of(model)
+    info = engine.description
     check_stop(stop)
     if gen_length is not None and gen_length < 1:
         raise UsageError(f"gen_length must be at least 1, not {gen_length}")
@@ -51,7 +36,7 @@ def generate(
     stop_strings = [stop_strings] if isinstance(stop_strings, str) else stop_strings
     loop = decoding.ready(context)
     job = decoding.job(loop, context, info.encode(prompt), stop=stop, stop_strings=stop_strings, seed=seed)
-    [(_, outcome)] = model._driver.decode([job])
+    [(_, outcome)] = engine.driver.decode([job])
     if isinstance(outcome, Exception):
         raise outcome
     return outcome

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from .._files import text as user_text
 from .._api.errors import UsageError
+from .._files import text as user_text
 
 _LARGEST = 64 * 2**20
 

@@ -11,11 +11,11 @@ from unittest import mock
 
 import torch
 
-from .._files.digest import digest, file_digest
 from .._api.errors import HarnessError, UsageError, describe
-from .._models.devices import choose_devices
-from .._models.description import ModelInfo
 from .._api.model import ModelSpec
+from .._files.digest import digest, file_digest
+from .._models.description import ModelDescription
+from .._models.devices import choose_devices
 from .._plugins.registry import Registry
 from .request import Placement
 from .worker import Result, Unit, Worker
@@ -24,7 +24,7 @@ from .worker import Result, Unit, Worker
 _DEATHS = 3
 
 
-def _identity(model: ModelInfo, plugins: Sequence[Path]) -> str:
+def _identity(model: ModelDescription, plugins: Sequence[Path]) -> str:
     return digest(model.fingerprint, [file_digest(path) for path in plugins])
 
 
@@ -37,7 +37,7 @@ class _Actor:
         try:
             torch.set_num_threads(max(1, threads))
             Registry(plugins)  # Makes the plugin files' classes known to pickle.
-            info = ModelInfo(spec)
+            info = ModelDescription(spec)
             if _identity(info, plugins) != identity:
                 raise HarnessError(f"a worker's copy of {spec.name}, or of a plugin file, is not the one in the plan")
             self._worker = Worker(info, device, dtype)
@@ -79,7 +79,7 @@ class _Assignment:
 
 
 class RayPool:
-    def __init__(self, model: ModelInfo, dtype: str, placement: Placement, plugins: Sequence[Path]) -> None:
+    def __init__(self, model: ModelDescription, dtype: str, placement: Placement, plugins: Sequence[Path]) -> None:
         self._ray = ray = _import_ray(local=placement.ray is None)
         self._own_connection = not ray.is_initialized()
         self._idle: list[Any] = []

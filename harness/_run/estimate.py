@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from .._engine.transformer import Window
+from .._engine.weights import build_transformer
 from .._models.architecture import Architecture
 from .._models.devices import choose_devices, synchronize, torch_dtype
-from .._engine.weights import build_transformer
 
 
 def memory_bytes(sizes: Architecture, dtype: str, positions: int, canvas: int, batch_size: int) -> tuple[int, int]:

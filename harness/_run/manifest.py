@@ -2,8 +2,8 @@
 
 from .._scoring.judge import scorer_digest
 from .._store.folder import Json, Store, read_log
-from .plan import Group, Plan
-from .rows import Row
+from .plan import Plan, PlannedGroup
+from .rows import PlannedRow
 
 
 def save_plan(store: Store, plan: Plan) -> None:
@@ -32,7 +32,7 @@ def save_samples(store: Store, plan: Plan) -> None:
             store.append("samples", entry)
 
 
-def _group(group: Group) -> Json:
+def _group(group: PlannedGroup) -> Json:
     return {
         "model": group.model.name,
         "task": group.label,
@@ -48,7 +48,7 @@ def _group(group: Group) -> Json:
     }
 
 
-def _row(group: Group, row: Row) -> Json:
+def _row(group: PlannedGroup, row: PlannedRow) -> Json:
     plain = [] if group.model.tokenizer.chat_template else [f"{group.model.name} has no chat template: plain prompts"]
     return {
         "group": group.id,

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from .._files.digest import digest
 from .._api.errors import UsageError, describe
-from .._models.description import ModelInfo
 from .._api.model import ModelSpec
 from .._api.options import join_spec, split_spec
+from .._api.task import Task
+from .._files.digest import digest
+from .._models.description import ModelDescription
 from .._plugins.registry import Registry
 from .._scoring.judge import prove_scorer
-from .._api.task import Task
 from .request import Placement, Request
-from .rows import Row, check_names, plan_rows
+from .rows import PlannedRow, check_names, plan_rows
 from .samples import Item, load_items, subset
 
 # Raise it when a change to the engine, the loop or the counting makes stored records wrong.
@@ -26,15 +26,15 @@ FAST_BATCH = 16
 
 
 @dataclass
-class Group:
+class PlannedGroup:
     """A model and a task under one set of settings: the rows that can be compared with each other."""
 
-    model: ModelInfo
+    model: ModelDescription
     label: str
     task_spec: str
     task: Task
     items: list[Item]
-    rows: list[Row]
+    rows: list[PlannedRow]
     gen_length: int
     dtype: str
     request: Request
@@ -65,17 +65,17 @@ class Group:
         model = self.model.fingerprint, dict(self.model.spec.template_options)
         return digest(ENGINE_VERSION, model, self.settings, list(self.task.stop_strings))
 
-    def key(self, row: Row) -> str | None:
+    def key(self, row: PlannedRow) -> str | None:
         """With a sample's prompt, a hash of everything that affects its record."""
         return row.identity and digest(self._conditions, row.identity)
 
 
 @dataclass
 class ModelPlan:
-    info: ModelInfo
+    info: ModelDescription
     dtype: str
-    groups: list[Group]
-    left_out: list[Row]
+    groups: list[PlannedGroup]
+    left_out: list[PlannedRow]
 
 
 @dataclass
@@ -84,7 +84,7 @@ class Plan:
     registry: Registry
     models: list[ModelPlan]
 
-    def rows(self) -> Iterator[tuple[Group, Row]]:
+    def rows(self) -> Iterator[tuple[PlannedGroup, PlannedRow]]:
         return ((group, row) for model in self.models for group in model.groups for row in group.rows)
 
 
@@ -93,7 +93,7 @@ def make_plan(request: Request, registry: Registry) -> Plan:
     check_names(registry, request.decoders, request.sweep)
     specs = _distinct([registry.model(name) for name in request.models])
     tasks = {spec.name: _tasks(registry, request.tasks or spec.tasks) for spec in specs}
-    infos = [ModelInfo(spec) for spec in specs]
+    infos = [ModelDescription(spec) for spec in specs]
     dtypes = [check_model(info, request.placement) for info in infos]
     loaded: dict[str, list[Item] | str] = {}
     models = []
@@ -106,7 +106,7 @@ def make_plan(request: Request, registry: Registry) -> Plan:
                 if label not in loaded:
                     loaded[label] = _load(label, task, request)
                 own = [dataclasses.replace(row) for row in rows]
-                group = Group(info, label, task_spec, task, [], own, length, dtype, request)
+                group = PlannedGroup(info, label, task_spec, task, [], own, length, dtype, request)
                 model.groups.append(_fill(group, loaded[label]))
     plan = Plan(request, registry, models)
     if all(row.status == "skipped" for _, row in plan.rows()):
@@ -115,12 +115,12 @@ def make_plan(request: Request, registry: Registry) -> Plan:
     return plan
 
 
-def check_model(info: ModelInfo, placement: Placement) -> str:
+def check_model(info: ModelDescription, placement: Placement) -> str:
     """Check the shards that are on disk, the device and its memory. Returns the dtype."""
     from .._models.devices import choose_devices, choose_dtype
 
-    if info._checkpoint.downloaded():
-        info._check_weights()
+    if info.checkpoint.downloaded():
+        info.check_weights()
     named = placement.dtype or info.spec.dtype
     if placement.ray:  # The cluster's devices are not this machine's.
         default = "float32" if placement.device == "cpu" else "bfloat16"
@@ -167,7 +167,7 @@ def _load(label: str, task: Task, request: Request) -> list[Item] | str:
     return items
 
 
-def _fill(group: Group, items: list[Item] | str) -> Group:
+def _fill(group: PlannedGroup, items: list[Item] | str) -> PlannedGroup:
     model = group.model
     if isinstance(items, str):
         for row in group.rows:
@@ -176,7 +176,7 @@ def _fill(group: Group, items: list[Item] | str) -> Group:
     group.items = items
     for item in items:
         length = len(model.encode(item.sample.prompt))
-        model._check_fits(length, group.gen_length, f"sample {item.sample.id} of {group.label}")
+        model.check_fits(length, group.gen_length, f"sample {item.sample.id} of {group.label}")
     for row in group.rows:
         if row.status == "planned" and row.missing and group.request.no_train:
             row.status, row.reason = "skipped", f"not trained, and --no-train is set: {row.missing[0].note}"

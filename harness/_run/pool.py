@@ -4,14 +4,14 @@ import itertools
 from collections.abc import Iterable, Iterator
 from typing import Self
 
-from .._models.description import ModelInfo
+from .._models.description import ModelDescription
 from .._plugins.registry import Registry
 from .request import Placement
 from .worker import Pool, Result, Unit, Worker
 
 
 class LazyPool:
-    def __init__(self, info: ModelInfo, dtype: str, placement: Placement, registry: Registry) -> None:
+    def __init__(self, info: ModelDescription, dtype: str, placement: Placement, registry: Registry) -> None:
         self.dtype = dtype
         self._arguments = info, dtype, placement, registry
         self._pool: Pool | None = None

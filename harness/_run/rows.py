@@ -3,18 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from .._plugins.decoders import AUTOREGRESSIVE, PAPER, Decoding, resolve_decoder
-from .._files.digest import digest, file_digest
 from .._api.errors import Unsuitable, UsageError, describe, unknown
-from .._models.description import ModelInfo
 from .._api.options import join_spec, show, split_spec
 from .._api.policies import Asset, Context
-from .._plugins.registry import Registry
+from .._files.digest import digest, file_digest
+from .._models.description import ModelDescription
+from .._plugins.decoders import AUTOREGRESSIVE, PAPER, Decoding, resolve_decoder
 from .._plugins.identity import source_digest
+from .._plugins.registry import Registry
 
 
 @dataclass(eq=False)
-class Row:
+class PlannedRow:
     """A decoder on a model at one length. Its `identity` is known once all of its assets exist."""
 
     label: str
@@ -65,12 +65,12 @@ def check_names(registry: Registry, specs: Sequence[str], sweeps: Sequence[str])
 
 
 def plan_rows(
-    registry: Registry, specs: Sequence[str], sweeps: Sequence[str], model: ModelInfo, gen_length: int
-) -> tuple[list[Row], list[Row]]:
+    registry: Registry, specs: Sequence[str], sweeps: Sequence[str], model: ModelDescription, gen_length: int
+) -> tuple[list[PlannedRow], list[PlannedRow]]:
     """The model's rows, and those that `all` leaves out because they do not suit it."""
     if model.family == AUTOREGRESSIVE:
         specs, sweeps = [AUTOREGRESSIVE], []
-    rows: dict[str, Row] = {}
+    rows: dict[str, PlannedRow] = {}
     left_out = []
     for spec, optional in _expand(registry, specs):
         for row in _variants(registry, spec, optional, sweeps, model, gen_length):
@@ -109,15 +109,15 @@ def _resolves(registry: Registry, spec: str, typed: Sequence[str]) -> Decoding |
 
 
 def _variants(
-    registry: Registry, spec: str, optional: bool, sweeps: Sequence[str], model: ModelInfo, gen_length: int
-) -> Iterator[Row]:
+    registry: Registry, spec: str, optional: bool, sweeps: Sequence[str], model: ModelDescription, gen_length: int
+) -> Iterator[PlannedRow]:
     """The decoder as given, then each further point of its sweeps."""
     try:
         base = resolve_decoder(registry, spec, model)
     except UsageError as error:
         if not optional and not isinstance(error, Unsuitable):
             raise
-        yield Row(spec, status="skipped" if isinstance(error, Unsuitable) else "failed", reason=str(error))
+        yield PlannedRow(spec, status="skipped" if isinstance(error, Unsuitable) else "failed", reason=str(error))
         return
     name, given = split_spec(base.label)
     swept = False
@@ -129,9 +129,9 @@ def _variants(
         series = join_spec(name, {key: value for key, value in given.items() if key != knob})
         for value in [base.options[knob], *values]:
             point = resolve_decoder(registry, join_spec(name, {**given, knob: show(value)}), model)
-            yield Row(point.label, point, series, knob)
+            yield PlannedRow(point.label, point, series, knob)
     if not swept:
-        yield Row(base.label, base)
+        yield PlannedRow(base.label, base)
 
 
 def _knob(registry: Registry, base: Decoding, sweep: str, gen_length: int) -> tuple[str, Sequence[object]]:

@@ -12,7 +12,7 @@ from .._models.devices import choose_devices, require_memory
 from .._scoring.judge import score_run
 from .._store.folder import Json, Store, read_log
 from .manifest import save_plan, save_samples
-from .plan import Group, ModelPlan, Plan
+from .plan import ModelPlan, Plan, PlannedGroup
 from .pool import LazyPool
 from .schedule import Schedule, Stored
 from .train import TRAINING_BATCH, train, training_device
@@ -45,7 +45,7 @@ class Runner:
 
     def _check_memory(self, model: ModelPlan) -> None:
         """So that the last model's lack of memory is not found hours in."""
-        placement, sizes = self._request.placement, model.info._architecture
+        placement, sizes = self._request.placement, model.info.architecture
         if sizes and not placement.ray and self._left(model):
             devices = choose_devices(placement.device)
             copies = placement.workers or 1 if devices[0].type == "cpu" else 1
@@ -107,7 +107,7 @@ class Runner:
                         self._record(where, result.outcome, result.environment)
                     progress.update()
 
-    def _fail(self, group: Group, number: int, reason: str) -> None:
+    def _fail(self, group: PlannedGroup, number: int, reason: str) -> None:
         row = group.rows[number]
         if row.status != "failed":
             row.fail(reason)

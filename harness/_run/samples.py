@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from .._files.digest import digest
 from .._api.errors import UsageError
 from .._api.task import Sample, Task
+from .._files.digest import digest
 
 
 @dataclass(frozen=True)

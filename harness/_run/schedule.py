@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from .._store.folder import read_log
-from .plan import FAST_BATCH, Group, Plan
-from .rows import Row
+from .plan import FAST_BATCH, Plan, PlannedGroup
+from .rows import PlannedRow
 from .samples import Item
 from .worker import Order, Program, Unit
 
@@ -40,7 +40,7 @@ def read_stored(folder: Path) -> dict[str, Stored]:
 class Schedule:
     """The missing records of a group, for this shard."""
 
-    def __init__(self, group: Group, stored: dict[str, Stored]) -> None:
+    def __init__(self, group: PlannedGroup, stored: dict[str, Stored]) -> None:
         self._group = group
         index, count = group.request.shard or (1, 1)
         self._items = list(enumerate(group.items))[index - 1 :: count]
@@ -48,7 +48,7 @@ class Schedule:
         usable = {} if group.request.fresh else stored
         self._stored = [usable.get(group.key(row) or "", Stored({})).batches for row in group.rows]
 
-    def left(self, row: Row) -> int:
+    def left(self, row: PlannedRow) -> int:
         number = self._group.rows.index(row)
         return sum(self._missing(number, item) for _, item in self._items)
 

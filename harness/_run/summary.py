@@ -7,8 +7,8 @@ from tabulate import tabulate
 from .._api.errors import HarnessError
 from .._models.devices import choose_devices, out_of_memory, require_memory
 from .estimate import memory_bytes, probe_forward
-from .plan import FAST_BATCH, Group, ModelPlan, Plan
-from .rows import Row
+from .plan import FAST_BATCH, ModelPlan, Plan, PlannedGroup
+from .rows import PlannedRow
 from .schedule import Schedule, Stored
 
 
@@ -61,19 +61,19 @@ def _heading(model: ModelPlan, plan: Plan) -> str:
     return f"{model.info.name} ({model.info.family}) in {model.dtype} on {device}, into {plan.request.out}"
 
 
-def _title(group: Group) -> str:
+def _title(group: PlannedGroup) -> str:
     timed = f" ({len(group.timed)} timed)" if group.timed else ""
     return f"{group.label} at length {group.gen_length}: {len(group.items)} samples{timed}"
 
 
-def _state(row: Row) -> str:
+def _state(row: PlannedRow) -> str:
     return row.status if row.status != "planned" else "train first" if row.missing else "ready"
 
 
 def _remarks(model: ModelPlan) -> list[str]:
     info = model.info
     lines = [f"leaves out {row.label}: {row.reason}" for row in model.left_out]
-    if not info._checkpoint.downloaded():
+    if not info.checkpoint.downloaded():
         lines.append(f"will download the weights of {info.spec.source}")
     if info.family == "autoregressive":
         lines.append(
@@ -87,12 +87,12 @@ def _remarks(model: ModelPlan) -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def _lengths(group: Group) -> list[int]:
+def _lengths(group: PlannedGroup) -> list[int]:
     return [len(group.model.encode(item.sample.prompt)) + group.gen_length for item in group.items]
 
 
 def _memory(model: ModelPlan, plan: Plan) -> Iterator[str]:
-    request, sizes = plan.request, model.info._architecture
+    request, sizes = plan.request, model.info.architecture
     if not sizes:
         return
     longest = max((length for group in model.groups for length in _lengths(group)), default=0)
@@ -106,14 +106,14 @@ def _memory(model: ModelPlan, plan: Plan) -> Iterator[str]:
         yield str(error)
 
 
-def _probe(group: Group) -> float | None:
-    sizes, placement = group.model._architecture, group.request.placement
+def _probe(group: PlannedGroup) -> float | None:
+    sizes, placement = group.model.architecture, group.request.placement
     if not sizes or placement.ray or not group.items:
         return None
     lengths = _lengths(group)
     # A block-causal model computes little more than its active block.
     positions = (
-        group.model._decoder_defaults["block_length"] if group.model.block_causal else sum(lengths) // len(lengths)
+        group.model.decoder_defaults["block_length"] if group.model.block_causal else sum(lengths) // len(lengths)
     )
     try:
         return probe_forward(sizes, placement.device, group.dtype, positions)

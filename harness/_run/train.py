@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .._plugins.decoders import Decoding, Shared
 from .._api.errors import HarnessError, describe
 from .._api.generation import Generation
-from .._models.devices import choose_devices
 from .._api.policies import Context, Loop
-from .._plugins.registry import Registry
 from .._api.training import Training
+from .._models.devices import choose_devices
+from .._plugins.decoders import Decoding, Shared
+from .._plugins.registry import Registry
 from .pool import LazyPool
 from .request import Placement
 from .worker import Order, Program, Unit

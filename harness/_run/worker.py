@@ -10,15 +10,15 @@ from typing import Any, Protocol
 
 import torch
 
-from .._plugins.decoders import Decoding
-from .._files.digest import digest
-from .._engine.sequence import Job
 from .._api.errors import describe
 from .._api.generation import Generation
-from .._models.devices import device_name, release_memory, threads_for
-from .._models.description import ModelInfo
-from .._engine.engine import Model
 from .._api.policies import Context, Loop
+from .._engine.engine import Engine
+from .._engine.sequence import Job
+from .._files.digest import digest
+from .._models.description import ModelDescription
+from .._models.devices import device_name, release_memory, threads_for
+from .._plugins.decoders import Decoding
 from .._version import VERSION
 
 
@@ -68,11 +68,11 @@ class Pool(Protocol):
 
 
 class Worker:
-    def __init__(self, info: ModelInfo, device: str | None, dtype: str) -> None:
-        self._model = Model(info, device, dtype)
+    def __init__(self, info: ModelDescription, device: str | None, dtype: str) -> None:
+        self._engine = Engine(info, device, dtype)
         self._ready: dict[str, tuple[Loop, Context] | str] = {}
         self._warm: set[str] = set()
-        self._place = _environment(self._model._devices)
+        self._place = _environment(self._engine.devices)
         # A full collection over torch's and transformers' objects takes longer than a small decode.
         gc.collect()
         gc.freeze()
@@ -84,13 +84,13 @@ class Worker:
                 yield from self._decode(orders, unit)
 
     def close(self) -> None:
-        del self._model, self._ready
+        del self._engine, self._ready
         gc.unfreeze()
         gc.collect()
         release_memory()
 
     def _decode(self, orders: list[Order], unit: Unit) -> Iterator[Result]:
-        driver = self._model._driver
+        driver = self._engine.driver
         tags, jobs = [], []
         for order in orders:
             if isinstance(job := self._job(order), str):
@@ -100,7 +100,7 @@ class Worker:
                 jobs.append(job)
         # This depends on the samples alone, so every decoder gets the same threads.
         positions = sum(len(job.prompt) + job.gen_length for job in jobs[: unit.batch_size])
-        with threads_for(positions * self._model._parameters):
+        with threads_for(positions * self._engine.parameters):
             if jobs and unit.timed and orders[0].program.key not in self._warm:
                 self._warm.add(orders[0].program.key)
                 driver.warm_up(jobs[0])
@@ -110,9 +110,9 @@ class Worker:
                 yield Result(tags[index], reported, {"key": key, **self._place})
 
     def _job(self, order: Order) -> Job | str:
-        program, info = order.program, self._model.info
+        program, info = order.program, self._engine.description
         if program.key not in self._ready:
-            context = program.decoding.context(info, program.gen_length, self._model.device)
+            context = program.decoding.context(info, program.gen_length, self._engine.device)
             try:
                 if program.loop:
                     program.loop.setup(context)

@@ -12,13 +12,13 @@ from typing import Any, TypeVar
 
 from tqdm import tqdm
 
-from .._files.digest import digest
 from .._api.errors import HarnessError, UsageError, describe
-from .._models.tokenizer import STOP_TOKENS
 from .._api.options import options_of
+from .._api.task import Sample, Score, Task, Verdict
+from .._files.digest import digest
+from .._models.tokenizer import STOP_TOKENS
 from .._plugins.identity import source_digest
 from .._store.folder import Json, Store, read_log, read_manifest, score_key
-from .._api.task import Sample, Score, Task, Verdict
 
 K = TypeVar("K")
 

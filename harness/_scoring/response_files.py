@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._files.digest import digest
 from .._api.errors import UsageError
-from .._files.tables import Row, read_table
 from .._api.task import Sample
+from .._files.digest import digest
+from .._files.tables import Row, read_table
 
 _IDS = ("id", "task_id", "doc_id")
 _RESPONSES = ("response", "completion", "generation", "output", "text")

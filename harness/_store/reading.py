@@ -14,10 +14,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from .._files.digest import digest
 from .._api.errors import UsageError, describe
-from .folder import Json, read_log, read_manifest, score_key
 from .._api.task import Verdict
+from .._files.digest import digest
+from .folder import Json, read_log, read_manifest, score_key
 
 Mask = NDArray[np.bool_]
 Status = Literal["ok", "skipped", "failed", "incomplete", "unscored", "scorer_error"]
@@ -41,7 +41,7 @@ _VERDICTS = {verdict.value: verdict.value for verdict in Verdict}  # So that all
 
 
 @dataclass(eq=False)
-class Group:
+class StoredGroup:
     """A model, a task and the settings under which its rows can be compared."""
 
     id: str
@@ -55,7 +55,7 @@ class Group:
     batch_size: int
     timed_ids: set[str] | None
     samples: list[Json]
-    rows: list["Row"] = field(default_factory=list)
+    rows: list["StoredRow"] = field(default_factory=list)
 
     @cached_property
     def timed(self) -> Mask:
@@ -67,10 +67,10 @@ class Group:
 
 
 @dataclass(eq=False)
-class Row:
+class StoredRow:
     """A decoder in a group. `records`, `scores` and `texts` follow the order of the group's samples."""
 
-    group: Group = field(repr=False)
+    group: StoredGroup = field(repr=False)
     decoder: str
     name: str
     options: Json
@@ -129,20 +129,20 @@ class Row:
 @dataclass
 class Runs:
     folders: list[Path]
-    groups: list[Group]
+    groups: list[StoredGroup]
     environments: dict[int, Json]  # By the number that records carry.
 
 
 def load(folders: Sequence[Path], texts: bool = False) -> Runs:
     """Read and merge run folders. The answers' text, which is most of their size, is kept only on request."""
     folders = list({folder.resolve(): folder for folder in folders}.values())
-    merged: dict[str, Group] = {}
+    merged: dict[str, StoredGroup] = {}
     for folder in folders:
         manifest = read_manifest(folder)
         with _blaming(folder / "manifest.json"):
             _merge(manifest, folder, merged)
     groups = [group for group in merged.values() if group.rows]
-    by_key: dict[str | None, list[Row]] = defaultdict(list)
+    by_key: dict[str | None, list[StoredRow]] = defaultdict(list)
     for group in groups:
         _tell_apart(group)
         for row in group.rows:
@@ -175,10 +175,10 @@ def _blaming(path: Path) -> Iterator[None]:
         raise UsageError(f"{path} is damaged: {fault}") from None
 
 
-def _merge(manifest: Json, folder: Path, merged: dict[str, Group]) -> None:
+def _merge(manifest: Json, folder: Path, merged: dict[str, StoredGroup]) -> None:
     own = {}
     for group_id, entry in manifest["groups"].items():
-        group = Group(
+        group = StoredGroup(
             group_id,
             str(entry["model"]),
             str(entry["task"]),
@@ -201,7 +201,7 @@ def _merge(manifest: Json, folder: Path, merged: dict[str, Group]) -> None:
         key, knob, series = (str(entry[name]) if entry.get(name) else None for name in ("key", "knob", "series"))
         row = next((row for row in group.rows if (row.decoder, row.key) == (decoder, key)), None)
         if row is None:
-            row = Row(group, decoder, str(entry["name"]), dict(entry["options"]), key, decoder)
+            row = StoredRow(group, decoder, str(entry["name"]), dict(entry["options"]), key, decoder)
             group.rows.append(row)
         if entry["status"] not in ("planned", "skipped", "failed"):
             raise ValueError(f"unknown status {entry['status']!r}")
@@ -211,7 +211,7 @@ def _merge(manifest: Json, folder: Path, merged: dict[str, Group]) -> None:
         row.folders.add(folder)
 
 
-def _tell_apart(group: Group) -> None:
+def _tell_apart(group: StoredGroup) -> None:
     """One SPEC can stand for different code or routers in different folders. Those stay separate rows."""
     keyed = [row.decoder for row in group.rows if row.key]
     group.rows = [row for row in group.rows if row.key or row.decoder not in keyed]
@@ -220,7 +220,9 @@ def _tell_apart(group: Group) -> None:
             row.label = f"{row.decoder} #{row.key[:6]}"
 
 
-def _read_records(folder: Path, by_key: dict[str | None, list[Row]], numbers: dict[str, int], texts: bool) -> None:
+def _read_records(
+    folder: Path, by_key: dict[str | None, list[StoredRow]], numbers: dict[str, int], texts: bool
+) -> None:
     for record in read_log(folder, "records", tokens=False):
         for row in by_key.get(record["row"], ()):
             group = row.group

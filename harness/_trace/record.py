@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._api.canvas import Canvas, Forward, Prediction
-from .._plugins.decoders import Decoding
 from .._api.loop import BlockLoop
-from .._engine.observer import Observer
 from .._api.policies import Context, Loop
+from .._engine.observer import Observer
+from .._plugins.decoders import Decoding
 
 if TYPE_CHECKING:
-    from .._engine.engine import Model
+    from .._engine.engine import Engine
 
 FORMAT = 1
 TAIL = TOP = 5
@@ -49,10 +49,10 @@ class _Recorder(Observer):
         }
 
 
-def record(model: Model, decoding: Decoding, loop: Loop, context: Context, prompt: str, **rules: Any) -> Trace:
-    info = model.info
+def record(model: Engine, decoding: Decoding, loop: Loop, context: Context, prompt: str, **rules: Any) -> Trace:
+    info = model.description
     job = decoding.job(_Recorder(loop), context, info.encode(prompt), extra=[], **rules)
-    [(_, out)] = model._driver.decode([job])
+    [(_, out)] = model.driver.decode([job])
     if isinstance(out, Exception):
         raise out
     seen = {*out.tokens, *(token for step in job.extra for top in step["tail_tokens"] for token in top)}

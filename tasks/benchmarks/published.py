@@ -9,10 +9,10 @@ from pathlib import Path
 from harness import Sample, Score, Task, option
 
 from ..scoring.code import TIMEOUT, score_code, wrong_code
-from .datasets import load_split
 from ..scoring.extraction import undefined_calls
 from ..scoring.math import math_versions, score_math
 from ..scoring.numbers import score_number
+from .datasets import load_split
 
 _INSTRUCTION = r"Please reason step by step, and put your final answer within \boxed{}."
 _TIMEOUT_HELP = "seconds that a solution may take; waiting for a core does not count"

@@ -10,8 +10,18 @@ from typing import Any
 
 from harness import Sample, Score, Task, UsageError, Verdict, option
 
-from .config import LM_EVAL_SEED, build_task, config_digest, explained, find_config, read_config, seeded, with_local_data, without_data
 from ..scoring.thresholds import verdict_of
+from .config import (
+    LM_EVAL_SEED,
+    build_task,
+    config_digest,
+    explained,
+    find_config,
+    read_config,
+    seeded,
+    with_local_data,
+    without_data,
+)
 
 PREFIX = "lm-eval:"
 # A task's filter looks for its target in some form of words, which its config does not state.

@@ -10,8 +10,8 @@ from typing import Any
 from harness import Score, Verdict
 
 from ..scoring.numbers import parse_number
-from .settings import Settings
 from ..scoring.thresholds import verdict_of
+from .settings import Settings
 
 
 class Metric:

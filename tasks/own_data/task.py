@@ -13,13 +13,13 @@ from typing import Any
 
 from harness import Row, Sample, Score, Task, UsageError, Verdict, option, read_table
 
-from ..scoring.code import TIMEOUT, score_code, wrong_code
-from .columns import cell, cells, fill, find_column, placeholders, with_decimal_points
 from ..benchmarks.datasets import hub_rows
-from .metric import Metric
+from ..scoring.code import TIMEOUT, score_code, wrong_code
 from ..scoring.extraction import runnable_tests
 from ..scoring.math import math_versions, score_math
 from ..scoring.numbers import last_box, parse_number, score_number
+from .columns import cell, cells, fill, find_column, placeholders, with_decimal_points
+from .metric import Metric
 from .settings import Scorer, Settings, read_settings
 
 _TASK_FILES = (".yaml", ".yml", ".toml")

@@ -4,8 +4,8 @@ import re
 
 from harness import Score, Verdict
 
-from .extraction import extract_code, readable_part, undefined_calls
 from ..sandbox.client import run_code, sandbox_level
+from .extraction import extract_code, readable_part, undefined_calls
 
 TIMEOUT = 15.0
 

@@ -7,8 +7,8 @@ from checkpoints import CONFORMANCE
 from safetensors.torch import load_file
 
 import harness
-from harness._engine import layers
 from harness._api.options import join_spec
+from harness._engine import layers
 
 CASES = {"llada": 110, "dream": 71, "sdar": 12, "llada2": 12}
 
@@ -32,9 +32,7 @@ def test_experts_match_without_the_grouped_kernel(checkpoint, monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 def test_decodes_match_token_for_token_and_forward_for_forward(checkpoint, name):
     model = checkpoint(name)
-    cases = [
-        json.loads(line) for line in (CONFORMANCE / "decodes" / f"{name}.jsonl").read_text().splitlines()
-    ]
+    cases = [json.loads(line) for line in (CONFORMANCE / "decodes" / f"{name}.jsonl").read_text().splitlines()]
     assert len(cases) == CASES[name]
     for case in cases:
         spec = join_spec(case["decoder"], case["options"])

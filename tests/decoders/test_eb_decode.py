@@ -10,9 +10,9 @@ import torch
 import harness
 from harness import BlockLoop, Canvas, Prediction
 from harness._engine.sequence import Job
+from harness_decoders.eb_decode import LearnedBlocks, LearnedCommit
 from harness_decoders.routers import layouts, networks
 from harness_decoders.routers.features import lps_features
-from harness_decoders.eb_decode import LearnedBlocks, LearnedCommit
 
 WORD, EOS, END_OF_TURN, MASK = 1, 7, 8, 9
 QUESTION = "Tom has 10 shells. He gives away 8. Then he finds 8 more. How many are left?"
@@ -142,7 +142,7 @@ def test_a_whole_decode_step_by_step():
 
 
 def decode(model, loop, prompt, length, **job):
-    [(_, outcome)] = model._driver.decode([Job(prompt, loop, length, **job)])
+    [(_, outcome)] = model._engine.driver.decode([Job(prompt, loop, length, **job)])
     assert not isinstance(outcome, Exception), outcome
     return outcome
 

@@ -6,8 +6,8 @@ import torch
 from test_eb_decode import EOS, QUESTION, WORD, blank, predicted
 
 import harness
-from harness_decoders.routers.scorers import Filter
 from harness_decoders.learn2pd import LearnedFilter
+from harness_decoders.routers.scorers import Filter
 
 
 def step(scores, *, eot=False, **prediction):

@@ -50,8 +50,8 @@ def test_a_format_1_file_keeps_its_meaning(tiny):
     ]
     scores = Lps(router.tensors, [0, 1, 2, 3, 4])(np.array(features, np.float32))
     assert scores == pytest.approx([0.99784, 0.99980, 0.25128, 0.44061], abs=1e-4)
-    decoding = resolve_decoder(Registry(), f"adablock:commit=eb-decode:lps={FIXTURE}", tiny.info)
-    assert decoding.ready(decoding.context(tiny.info, 64)).commit._accept == pytest.approx(0.995886)
+    decoding = resolve_decoder(Registry(), f"adablock:commit=eb-decode:lps={FIXTURE}", tiny._engine.description)
+    assert decoding.ready(decoding.context(tiny._engine.description, 64)).commit._accept == pytest.approx(0.995886)
     note = assets(tiny.info, decoding.label, 128)[0].note
     assert "quick recipe on 160 prompts of train_prompts.jsonl; transferred from tiny; trained at length 64" in note
 

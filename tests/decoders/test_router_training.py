@@ -9,8 +9,8 @@ import threading
 
 import numpy as np
 import pytest
-from checkpoints import CHECKPOINTS
 import torch
+from checkpoints import CHECKPOINTS
 from filelock import FileLock
 from test_eb_decode import MASK, QUESTION, blank, predicted
 
@@ -47,7 +47,7 @@ class Trainer:
             loop = pickle.loads(pickle.dumps(loop))  # As on its way to a worker.
             loop.setup(context)
             jobs = (decoding.job(loop, context, prompt, extra=extra) for prompt, extra in items)
-            for index, outcome in self.model._driver.decode(jobs, 4):
+            for index, outcome in self.model._engine.driver.decode(jobs, 4):
                 if isinstance(outcome, Exception):
                     raise outcome
                 if self.decodes >= self.limit:
@@ -105,8 +105,8 @@ def test_variants_share_features_and_changed_settings_do_not(train):
 def test_a_new_lbs_router_gets_new_traces_and_an_old_lps_says_so(train, tiny):
     train("eb-decode")
     train("eb-lbs", scale=0.04)
-    decoding = resolve_decoder(Registry(), "eb-decode", tiny.info)
-    assert "another LBS router" in decoding.build().assets(decoding.context(tiny.info, LENGTH))[1].note
+    decoding = resolve_decoder(Registry(), "eb-decode", tiny._engine.description)
+    assert "another LBS router" in decoding.build().assets(decoding.context(tiny._engine.description, LENGTH))[1].note
     train("eb-decode", scale=0.033, seed=1)
     assert train.lines[-1].startswith("LPS router: wrote")
     assert sum(line.startswith("LPS traces: made 5") for line in train.lines) == 2

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
 
 import harness
+from harness._api.generation import find_answer
 from harness._engine import driver as driver_module
 from harness._engine.predict import Question, predict
-from harness._api.generation import find_answer
 from harness_decoders.routers.scorers import Lbs
 
 CACHES = ["none", "prefix", "dual"]
@@ -140,7 +140,7 @@ class Revise(harness.Loop):
         for again in (np.arange(canvas.length // 2), []):
             while len(masks := canvas.masks()[:3]):
                 prediction = yield harness.Forward(masks, ["probs"])
-                seen.append((canvas._ids.tolist(), masks + canvas.prompt_length, prediction.probs))
+                seen.append((canvas.sequence.tolist(), masks + canvas.prompt_length, prediction.probs))
                 canvas.commit(
                     masks, np.where(np.isin(prediction.tokens, list(canvas.model.stop_ids)), 0, prediction.tokens)
                 )
@@ -243,7 +243,9 @@ class SmallDevice:
 
 def test_running_out_of_memory_halves_the_batch_and_goes_on(tiny, capsys):
     jobs = [job(tiny, "fast-dllm:cache=dual:temperature=0.5", prompt) for prompt in PROMPTS * 2]
-    driver = driver_module.Driver(tiny.info, SmallDevice(tiny._driver.transformer, 3), tiny._devices)
+    driver = driver_module.Driver(
+        tiny._engine.description, SmallDevice(tiny._engine.driver.transformer, 3), tiny._engine.devices
+    )
     outs = [out for _, out in sorted(driver.decode(jobs, 8), key=lambda pair: pair[0])]
     assert summary(outs) == summary(decode(tiny, jobs))
     assert driver.batch_limit == 2 and "batches of 2" in capsys.readouterr().err
@@ -268,7 +270,7 @@ def test_the_timer_covers_forwards_and_policies_and_nothing_else(tiny, monkeypat
 
     for batch_size in (1, 3):
         seconds = []
-        for _, out in tiny._driver.decode(jobs(), batch_size):
+        for _, out in tiny._engine.driver.decode(jobs(), batch_size):
             clock[0] += 1000  # Writing the record.
             seconds.append(out.seconds)
         assert seconds == pytest.approx([5] * 4)

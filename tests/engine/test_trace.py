@@ -13,9 +13,9 @@ from harness._trace.tables import lead_times, tail_table
 
 
 def assert_unchanged(model, spec, length):
-    decoding = resolve_decoder(REGISTRY, spec, model.info)
-    context = decoding.context(model.info, length)
-    trace = record(model, decoding, decoding.ready(context), context, QUESTION)
+    decoding = resolve_decoder(REGISTRY, spec, model._engine.description)
+    context = decoding.context(model._engine.description, length)
+    trace = record(model._engine, decoding, decoding.ready(context), context, QUESTION)
     out = harness.generate(model, QUESTION, spec, gen_length=length)
     assert (trace["tokens"], len(trace["steps"])) == (out.tokens, out.forwards)
     committed = sorted(position for step in trace["steps"] for position in step["committed"])

@@ -15,10 +15,10 @@ from safetensors.torch import load_file, save_file
 import harness
 from harness._engine import linear as products
 from harness._engine.transformer import Window
+from harness._engine.weights import ShardReader, build_transformer
 from harness._models import devices
 from harness._models.architecture import read_architecture
 from harness._models.families import FAMILIES
-from harness._engine.weights import ShardReader, build_transformer
 
 
 @pytest.fixture
@@ -79,7 +79,10 @@ def test_layers_split_over_devices(tiny):
     # The meta device stands in for a second GPU: an operation that mixes it with the CPU raises.
     both = [torch.device("cpu"), torch.device("meta")]
     network = build_transformer(
-        tiny.info._architecture, ShardReader(tiny.info._checkpoint.tensors), both, torch.float32
+        tiny._engine.description.architecture,
+        ShardReader(tiny._engine.description.checkpoint.tensors),
+        both,
+        torch.float32,
     )
     cache = network.new_cache(6)
     logits = network([Window(np.arange(6), 0, np.array([4, 5]), 6, cache, block=2)])
@@ -192,7 +195,7 @@ def test_a_named_model_comes_from_the_hub_cache_at_its_pinned_revision(hub, tiny
     assert (pinned.info.context, latest.info.context) == (4096, 1000)
     assert pinned.info.fingerprint != latest.info.fingerprint
     assert harness.load_model("GSAI-ML/LLaDA-8B-Instruct").info.fingerprint == pinned.info.fingerprint
-    assert harness.load_model(f"llada1.5:source={TINY}").info._decoder_defaults["min_block"] == 16
+    assert harness.load_model(f"llada1.5:source={TINY}")._engine.description.decoder_defaults["min_block"] == 16
 
 
 def test_a_dry_run_needs_no_weights_and_a_real_one_says_why_it_lacks_them(hub, cli, tmp_path):

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import harness
-from harness._plugins.decoders import resolve_decoder
 from harness._api.options import join_spec, split_spec
+from harness._plugins.decoders import resolve_decoder
 from harness._plugins.registry import Registry
 
 PLUGIN = """
@@ -45,7 +45,7 @@ def test_any_text_resolves_or_is_a_usage_error(words):
 
 def test_labels_leave_out_the_models_defaults(tiny):
     spec = "fast-dllm:cache=none:threshold=.90:block-length=16"
-    assert resolve_decoder(REGISTRY, spec, tiny.info).label == "fast-dllm"
+    assert resolve_decoder(REGISTRY, spec, tiny._engine.description).label == "fast-dllm"
     assert resolve_decoder(REGISTRY, spec).label == "fast-dllm:block_length=16"
 
 

@@ -6,12 +6,12 @@ import pytest
 from synthetic_runs import Run
 
 from harness import UsageError
-from harness._report.render import export, terminal
-from harness._report.gate import rules, output
-from harness._report.gate.baseline import dump, read_baseline
-from harness._report.render.layout import default_tables
-from harness._report.gate.matching import make_baseline, match
 from harness._report.analysis.results import summarise
+from harness._report.gate import output, rules
+from harness._report.gate.baseline import dump, read_baseline
+from harness._report.gate.matching import make_baseline, match
+from harness._report.render import export, terminal
+from harness._report.render.layout import default_tables
 from harness._store.reading import load
 
 

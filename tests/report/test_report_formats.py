@@ -14,11 +14,11 @@ from markdown_it import MarkdownIt
 from synthetic_runs import Run, verdicts
 
 from harness import UsageError
+from harness._report.analysis.results import summarise
 from harness._report.render.cells import plain
 from harness._report.render.markup import escape_latex, escape_markdown
 from harness._report.render.plots import draw
 from harness._report.render.published import read_published
-from harness._report.analysis.results import summarise
 from harness._store.reading import load
 
 ROOT = Path(__file__).parents[2]

@@ -5,11 +5,10 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
-from checkpoints import CHECKPOINTS
-from checkpoints import copy_tiny, edit_json, qwen
+from checkpoints import CHECKPOINTS, copy_tiny, edit_json, qwen
 from running import SMALL, outcomes, records, report
 
-from harness._engine.engine import Model
+from harness._engine.engine import Engine
 from harness._store.folder import read_manifest
 
 PLUGIN = """
@@ -82,8 +81,8 @@ def run(cli, tmp_path):
 
 def test_the_table_is_made_of_the_records_and_decoders_take_turns(run, cli, monkeypatch):
     loads = []
-    load = Model.__init__
-    monkeypatch.setattr(Model, "__init__", lambda *args: loads.append(1) or load(*args))
+    load = Engine.__init__
+    monkeypatch.setattr(Engine, "__init__", lambda *args: loads.append(1) or load(*args))
     run("--decoders", "vanilla,fast-dllm,dsb", "--limit", 3, "--gen-length", "32,64")
     assert len(loads) == 1
     run("--decoders", "vanilla,fast-dllm,dsb", "--limit", 3)
@@ -205,7 +204,7 @@ def test_a_pair_that_makes_no_sense_is_explained(run, tmp_path):
 
 def test_a_dry_run_loads_and_writes_nothing_and_estimates_from_records(run, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Model, "__init__", lambda *args: pytest.fail("loaded weights"))
+        patch.setattr(Engine, "__init__", lambda *args: pytest.fail("loaded weights"))
         run("--dry-run", "--limit", 10)
     assert not run.folder.exists() and "GB of weights" in run.out
     assert ["fast-dllm", "ready", "10", "640"] in [line.split()[:4] for line in run.out.splitlines()]

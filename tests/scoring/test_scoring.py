@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import pytest
 
 from harness import HarnessError, Sample, Score, Task, UsageError, Verdict
-from harness._scoring import judge as judging
 from harness._plugins.registry import Registry
+from harness._scoring import judge as judging
 from harness._scoring.judge import judge, judge_all, prove_scorer, score_run, scorer_digest
 from harness._store.folder import Store, read_log, score_key
 

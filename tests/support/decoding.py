@@ -2,8 +2,8 @@
 
 import functools
 
-from harness._plugins.decoders import resolve_decoder
 from harness._engine.sequence import Job
+from harness._plugins.decoders import resolve_decoder
 from harness._plugins.registry import Registry
 
 QUESTION = "Tom has 10 shells. He gives away 8. Then he finds 8 more. How many are left?"
@@ -13,8 +13,8 @@ DECODERS = list(REGISTRY.decoders)
 
 @functools.cache
 def _ready(model, spec, length):
-    decoding = resolve_decoder(REGISTRY, spec, model.info)
-    context = decoding.context(model.info, length, model.device)
+    decoding = resolve_decoder(REGISTRY, spec, model._engine.description)
+    context = decoding.context(model._engine.description, length, model.device)
     return decoding, decoding.ready(context), context
 
 
@@ -29,4 +29,4 @@ def loop_job(model, loop, length=16, **rules):
 
 def decode(model, jobs, batch_size=1):
     """Generations and errors, in the order of the jobs."""
-    return [outcome for _, outcome in sorted(model._driver.decode(jobs, batch_size), key=lambda pair: pair[0])]
+    return [outcome for _, outcome in sorted(model._engine.driver.decode(jobs, batch_size), key=lambda pair: pair[0])]

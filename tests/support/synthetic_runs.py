@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from harness._files.digest import digest
 from harness._api.options import split_spec
+from harness._files.digest import digest
 from harness._store.folder import Store, score_key
 
 DEFAULTS = {"block_length": 32, "cache": "none", "temperature": 0.0}

@@ -253,10 +253,10 @@ def test_the_estimate_nears_the_exact_bound(name, request):
     model = request.getfixturevalue("tiny") if name == "tiny" else request.getfixturevalue("checkpoint")(name)
     ids = model.info.tokenizer.encode("Tom has 3 apples and buys 4 more apples.", add_special_tokens=False)
     context, target = ids[:-3], ids[-3:]
-    likelihood = Likelihood(model, context, target)
+    likelihood = Likelihood(model._engine, context, target)
     assert likelihood.estimate(600, 0, 50) == pytest.approx(exact_bound(model, context, target), rel=0.06)
     assert likelihood.estimate(8, 0, 1) == pytest.approx(likelihood.estimate(8, 0, 8), rel=1e-3)
-    assert Likelihood(model, context, target[:1]).estimate(8, 0, 1) == pytest.approx(
+    assert Likelihood(model._engine, context, target[:1]).estimate(8, 0, 1) == pytest.approx(
         exact_bound(model, context, target[:1]), rel=1e-3
     )
 
@@ -266,8 +266,8 @@ def test_greedy_means_what_vanilla_decodes(tiny, splits):
 
     prompt = tiny.info.encode(splits["test"][0]["question"])
     tokens = generate(tiny, prompt, "vanilla:block_length=8", gen_length=8).tokens
-    assert Likelihood(tiny, prompt, tokens).is_greedy()
-    assert not Likelihood(tiny, prompt, [*tokens[:-1], tokens[-1] ^ 1]).is_greedy()
+    assert Likelihood(tiny._engine, prompt, tokens).is_greedy()
+    assert not Likelihood(tiny._engine, prompt, [*tokens[:-1], tokens[-1] ^ 1]).is_greedy()
 
 
 def test_likelihood_requests(backend):

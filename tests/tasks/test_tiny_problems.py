@@ -13,9 +13,9 @@ from tokenizers import Tokenizer
 
 import harness
 from harness import Verdict
-from harness_tasks.tiny.task import TinyCode, TinyMath
 from harness_tasks.tiny.code_problems import code_problems, code_training_stream
 from harness_tasks.tiny.math_problems import equation_stream, math_problems, math_training_stream
+from harness_tasks.tiny.task import TinyCode, TinyMath
 
 FOLDER = Path(harness.__file__).parent / "_tiny"
 SPLITS = ("test", "validation", "train")

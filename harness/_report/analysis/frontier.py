@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._store.reading import StoredGroup
 from .results import Result
-from ..._store.reading import Group
 
 MAX_LOSS = 1.0  # In points of accuracy; what the paper calls comparable.
 
@@ -16,7 +16,7 @@ MAX_LOSS = 1.0  # In points of accuracy; what the paper calls comparable.
 class Series:
     """A decoder's operating points in one group. A row outside any sweep is a series of one point."""
 
-    group: Group
+    group: StoredGroup
     name: str
     points: list[Result]
     missing: int  # Points that have no result.
@@ -41,7 +41,7 @@ def undominated(points: Sequence[tuple[float, float]]) -> list[bool]:
 
 def on_frontier(results: Sequence[Result]) -> set[Result]:
     """The results that no other of their group beats on both speed-up and accuracy."""
-    by_group: dict[Group, dict[Result, tuple[float, float]]] = defaultdict(dict)
+    by_group: dict[StoredGroup, dict[Result, tuple[float, float]]] = defaultdict(dict)
     for result in results:
         if result.speedup is not None and result.accuracy is not None:
             by_group[result.row.group][result] = (result.speedup, result.accuracy)
@@ -54,7 +54,7 @@ def on_frontier(results: Sequence[Result]) -> set[Result]:
 
 
 def series_of(results: Sequence[Result], max_loss: float = MAX_LOSS) -> list[Series]:
-    members: dict[tuple[Group, str], list[Result]] = defaultdict(list)
+    members: dict[tuple[StoredGroup, str], list[Result]] = defaultdict(list)
     best_accuracy: dict[tuple[str, int], float] = defaultdict(float)
     for result in results:
         row = result.row

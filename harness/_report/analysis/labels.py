@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from ..._api.options import show
-from ..._store.reading import Group
+from ..._store.reading import StoredGroup
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Label:
         return f"{self.column}: {self.task}"
 
 
-def label_groups(groups: Iterable[Group]) -> dict[Group, Label]:
+def label_groups(groups: Iterable[StoredGroup]) -> dict[StoredGroup, Label]:
     groups = list(dict.fromkeys(groups))
     settings = {group: {**group.settings, "batch_size": group.batch_size} for group in groups}
     names = dict.fromkeys(name for values in settings.values() for name in values)
@@ -42,5 +42,5 @@ def label_groups(groups: Iterable[Group]) -> dict[Group, Label]:
     return labels
 
 
-def _differ(groups: Sequence[Group], value: Callable[[Group], object]) -> bool:
+def _differ(groups: Sequence[StoredGroup], value: Callable[[StoredGroup], object]) -> bool:
     return len({str(value(group)) for group in groups}) > 1

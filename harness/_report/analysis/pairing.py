@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._api.options import show, split_spec
-from ..._store.reading import Mask, Row
+from ..._store.reading import Mask, StoredRow
 from .stats import Floats
 
 BASELINE = "vanilla"
@@ -15,21 +15,21 @@ REFERENCE = "autoregressive"
 _SAME_COST = {"block_length", "temperature", "order"}
 
 
-def baseline_of(row: Row, against: str | None = None) -> Row | None:
+def baseline_of(row: StoredRow, against: str | None = None) -> StoredRow | None:
     rows = row.group.rows
     if against:
         candidates = [other for other in rows if is_named(other, against)]
     else:
         candidates = [other for other in rows if other.name == BASELINE and _changes(other).keys() <= _SAME_COST]
 
-    def distance(other: Row) -> tuple[bool, bool, int, bool, bool]:
+    def distance(other: StoredRow) -> tuple[bool, bool, int, bool, bool]:
         unlike = sum(row.options.get(name, other.options.get(name)) != other.options.get(name) for name in _SAME_COST)
         return bool(_changes(other)), not other.decoded, unlike, other is not row, not other.folders & row.folders
 
     return min(candidates, key=distance, default=None)
 
 
-def is_named(row: Row, spec: str) -> bool:
+def is_named(row: StoredRow, spec: str) -> bool:
     """Whether `spec` names the row, with its options in any order and its defaults spelled out or not."""
     if spec in (row.label, row.decoder):
         return True
@@ -41,7 +41,7 @@ def is_named(row: Row, spec: str) -> bool:
     )
 
 
-def _changes(row: Row) -> dict[str, str]:
+def _changes(row: StoredRow) -> dict[str, str]:
     return split_spec(row.decoder)[1]
 
 
@@ -56,14 +56,14 @@ def _same(text: str, value: object) -> bool:
 class Timing:
     """The samples that give a row's TPS, and those that give its speed-up. All were timed in one environment."""
 
-    row: Row
-    baseline: Row | None
+    row: StoredRow
+    baseline: StoredRow | None
     env: int
     own: Mask
     paired: Mask
 
     @classmethod
-    def of(cls, row: Row, baseline: Row | None) -> "Timing":
+    def of(cls, row: StoredRow, baseline: StoredRow | None) -> "Timing":
         env, timed = row.records["env"], row.group.timed
         shared = np.zeros_like(timed)
         if baseline and baseline.decoded:

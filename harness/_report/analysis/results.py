@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..._api.errors import unknown
-from ..._store.folder import Json
 from ..._api.task import Verdict
+from ..._store.folder import Json
+from ..._store.reading import Runs, StoredRow
 from . import stats
 from .pairing import BASELINE, REFERENCE, Timing, baseline_of, is_named, ratio
-from ..._store.reading import Row, Runs
 from .stats import Interval
 
 _MANY = 0.1  # The share of samples above which a note is due.
@@ -20,8 +20,8 @@ _MANY = 0.1  # The share of samples above which a note is due.
 class Result:
     """A figure is None where the row cannot give it."""
 
-    row: Row
-    baseline: Row | None
+    row: StoredRow
+    baseline: StoredRow | None
     timing: Timing | None = None
     notes: list[str] = field(default_factory=list)
 

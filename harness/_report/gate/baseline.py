@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ..._files.digest import digest
 from ..._api.errors import UsageError
+from ..._files.digest import digest
 from ..._store.folder import Json
-from ..files import read_text
+from ..._store.reading import Runs, StoredGroup
 from ..analysis.results import Result
-from ..._store.reading import Group, Runs
+from ..files import read_text
 
 FORMAT = 1
 
@@ -56,7 +56,7 @@ class BaselineGroup:
     rows: list[BaselineRow]
 
     @classmethod
-    def of(cls, group: Group, rows: list[BaselineRow]) -> "BaselineGroup":
+    def of(cls, group: StoredGroup, rows: list[BaselineRow]) -> "BaselineGroup":
         ids, prompts, golds = ([sample[name] for sample in group.samples] for name in ("id", "prompt", "gold"))
         timing = digest(group.batch_size, group.timed.tolist())
         return cls(

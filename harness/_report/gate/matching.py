@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from ..._api.errors import UsageError
 from ..._api.options import show, split_spec
+from ..._store.reading import Runs
+from ..analysis.results import Result, summarise
 from .baseline import BaselineGroup, BaselineRow
 from .rules import Check
-from ..analysis.results import Result, summarise
-from ..._store.reading import Runs
 
 Found = list[tuple[BaselineGroup, dict[str, Result]]]
 

@@ -6,8 +6,8 @@ from statistics import fmean
 from xml.etree import ElementTree
 
 from ..analysis import stats
-from .baseline import BaselineRow
 from ..render.cells import FINDING, NONE, Table, number, percent, plain
+from .baseline import BaselineRow
 from .rules import Check, Limits, exit_code
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..analysis import stats
-from .baseline import BaselineRow
 from ..analysis.pairing import REFERENCE
+from .baseline import BaselineRow
 
 # Together, at most a 5% chance of a false alarm on an unchanged table of any size.
 ACCURACY_ALPHA = 0.04

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 
 from ..analysis import stats
-from .cells import FINDING, NONE, Cells, Table, number, percent, points
 from ..analysis.labels import label_groups
-from .layout import accuracy_cell, rate_heading
 from ..analysis.results import Result
 from ..analysis.stats import Interval
+from .cells import FINDING, NONE, Cells, Table, number, percent, points
+from .layout import accuracy_cell, rate_heading
 
 
 def detail_tables(results: Sequence[Result]) -> list[Table]:

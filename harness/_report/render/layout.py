@@ -5,16 +5,16 @@ import string
 from collections.abc import Iterator, Mapping, Sequence
 
 from ..._api.options import show
+from ..._store.reading import StoredGroup
 from ..analysis import stats
-from .cells import NOTES, Table, number, percent, points
 from ..analysis.frontier import MAX_LOSS, on_frontier, series_of
 from ..analysis.labels import Label, label_groups
 from ..analysis.pairing import REFERENCE
 from ..analysis.results import Result
-from ..._store.reading import Group
+from .cells import NOTES, Table, number, percent, points
 
 
-def rate_heading(group: Group) -> str:
+def rate_heading(group: StoredGroup) -> str:
     return "TPS" if group.batch_size == 1 else "Batch tok/s"
 
 
@@ -57,7 +57,7 @@ def main_table(results: Sequence[Result]) -> Table:
     return Table.of("", entries, notes + [f"[{mark}] {note}" for note, mark in marks.items()])
 
 
-def _legend(groups: Sequence[Group]) -> Iterator[str]:
+def _legend(groups: Sequence[StoredGroup]) -> Iterator[str]:
     shared = [item for item in groups[0].settings.items() if all(item in group.settings.items() for group in groups)]
     if shared:
         yield f"Settings: {', '.join(f'{name}={show(value)}' for name, value in shared)}."
@@ -67,7 +67,7 @@ def _legend(groups: Sequence[Group]) -> Iterator[str]:
         yield f"Batch tok/s: throughput at batch size {batched}, which is not the paper's TPS."
 
 
-def _host(group: Group, labels: Mapping[Group, Label]) -> Label | None:
+def _host(group: StoredGroup, labels: Mapping[StoredGroup, Label]) -> Label | None:
     """The first diffusion model with the same task and settings; a reference row goes under its decoders."""
     own = labels[group]
     for other, label in labels.items():
@@ -95,7 +95,7 @@ def _findings(results: Sequence[Result]) -> list[str]:
     return findings
 
 
-def frontier_table(results: Sequence[Result], swept: set[Group], max_loss: float) -> Table:
+def frontier_table(results: Sequence[Result], swept: set[StoredGroup], max_loss: float) -> Table:
     labels = label_groups(result.row.group for result in results)
     frontier = on_frontier(results)
     entries = []

@@ -12,12 +12,12 @@ import numpy as np
 
 from ..._api.options import join_spec, show
 from ..._store.folder import Json, read_log
+from ..._store.reading import Runs, StoredGroup, StoredRow
 from ..._version import VERSION
-from .cells import NOTES, WORDS, Table, plain
 from ..analysis.labels import Label, label_groups
-from .plots import frontier_plot
 from ..analysis.results import Result, describe_environment
-from ..._store.reading import Group, Row, Runs
+from .cells import NOTES, WORDS, Table, plain
+from .plots import frontier_plot
 
 # Characters of prompts and answers in the page, before compression. The verdicts of all samples are always there.
 TEXT_BUDGET = 25_000_000
@@ -53,7 +53,7 @@ def page(runs: Runs, results: Sequence[Result], tables: Sequence[Table], details
     return text.encode("ascii", "xmlcharrefreplace").decode()  # So that no shell's redirection can garble it.
 
 
-def _settings(group: Group) -> list[tuple[str, str]]:
+def _settings(group: StoredGroup) -> list[tuple[str, str]]:
     facts = {"source": group.source, "weights": group.weights, "task version": group.task_version}
     facts |= {**group.settings, "batch_size": group.batch_size, "timed samples": int(group.timed.sum())}
     rows = [(row.label, join_spec("", row.options)[1:].replace(":", ", ") or "no options") for row in group.rows]
@@ -65,7 +65,9 @@ def _facts(environment: Json) -> list[tuple[str, str]]:
     return [(plain(name), plain(show(value))) for part in parts for name, value in part.items() if value is not None]
 
 
-def _sample_sets(runs: Runs, results: Sequence[Result], labels: Mapping[Group, Label]) -> Iterator[tuple[str, str]]:
+def _sample_sets(
+    runs: Runs, results: Sequence[Result], labels: Mapping[StoredGroup, Label]
+) -> Iterator[tuple[str, str]]:
     """Each group's samples as gzipped JSON, which the page unpacks only when that group is chosen."""
     stored = {entry.get("gold"): entry for folder in runs.folders for entry in read_log(folder, "samples")}
     baselines = {result.baseline for result in results}
@@ -88,7 +90,9 @@ def _sample_sets(runs: Runs, results: Sequence[Result], labels: Mapping[Group, L
     yield from ((plain(str(labels[group])), packed[group]) for group in runs.groups if group in packed)
 
 
-def _samples(group: Group, rows: Sequence[Row], stored: Mapping[object, Json], budget: int) -> tuple[list[Json], int]:
+def _samples(
+    group: StoredGroup, rows: Sequence[StoredRow], stored: Mapping[object, Json], budget: int
+) -> tuple[list[Json], int]:
     """As many samples as the budget allows, first those on which the verdicts differ."""
     verdicts = np.array([row.verdicts for row in rows])
     agreed = (verdicts == verdicts[0]).all(axis=0)

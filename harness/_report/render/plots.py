@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from .cells import plain
+from ..._store.reading import StoredGroup
 from ..analysis.frontier import Series, on_frontier, series_of
 from ..analysis.labels import label_groups
 from ..analysis.results import Result
-from ..._store.reading import Group
+from .cells import plain
 
 _STYLE: Any = {
     "font.size": 10,
@@ -57,7 +57,7 @@ def frontier_plot(results: Sequence[Result], kind: str) -> bytes | None:
 
 
 def draw(results: Sequence[Result]) -> Figure | None:
-    panels: dict[Group, list[Series]] = defaultdict(list)
+    panels: dict[StoredGroup, list[Series]] = defaultdict(list)
     for series in series_of(results):
         if any(point.speedup for point in series.points):
             panels[series.group].append(series)

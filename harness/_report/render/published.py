@@ -9,13 +9,13 @@ from pathlib import Path
 
 from ..._api.errors import UsageError
 from ..._models.catalog import register_models
-from .cells import Cells, Table, number
-from ..files import read_text
+from ..._store.reading import StoredGroup
 from ..analysis.labels import label_groups
-from .layout import accuracy_cell
 from ..analysis.pairing import BASELINE
 from ..analysis.results import Result
-from ..._store.reading import Group
+from ..files import read_text
+from .cells import Cells, Table, number
+from .layout import accuracy_cell
 
 PAPER = "paper"
 
@@ -68,7 +68,7 @@ def _paper_file() -> Path:
     return installed if installed.is_file() else package.parent / "results" / "table1.csv"
 
 
-def _names(group: Group) -> list[str]:
+def _names(group: StoredGroup) -> list[str]:
     """The model's label, and its short name if it was given as a Hub id or as a folder named like one."""
     given = group.model.lower()
     known = {spec.source.rpartition("/")[2].lower(): spec.name for spec in register_models()}

@@ -8,10 +8,10 @@ from pathlib import Path
 import pandas as pd
 from tabulate import tabulate
 
+from ..._store.reading import load
+from ..analysis.results import summarise
 from .cells import NOTES, WORDS, Table
 from .layout import default_tables
-from ..analysis.results import summarise
-from ..._store.reading import load
 
 WIDTH = 100
 

@@ -1,0 +1,51 @@
+"""A loaded model, as a Python program holds it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from .._models.description import ModelDescription
+from .._models.info import ModelInfo
+from .._plugins.registry import Registry
+
+if TYPE_CHECKING:
+    import torch
+
+    from .._engine.engine import Engine
+
+
+class Model:
+    """What `load_model` returns. `info`, `device`, `dtype` and `logits` are public."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self.info, self.device, self.dtype = ModelInfo(engine.description), engine.device, engine.dtype
+
+    def logits(
+        self, ids: Sequence[int], positions: Sequence[int] | None = None, *, block_length: int | None = None
+    ) -> torch.Tensor:
+        """Float32 logits for `positions` (default: all) of one sequence; Dream's shift is applied.
+
+        `block_length` is the attention block of a block-causal model.
+        """
+        return self._engine.logits(ids, positions, block_length=block_length)
+
+
+def engine_of(model: Model) -> Engine:
+    return model._engine  # noqa: SLF001
+
+
+def load_model(
+    name: str | os.PathLike[str] = "tiny",
+    *,
+    device: str | None = None,
+    dtype: str | None = None,
+    plugins: Iterable[str | os.PathLike[str]] = (),
+) -> Model:
+    """Load a registered name, a Hub id or a folder. `plugins` are files, as for --plugin."""
+    from .._engine.engine import Engine
+
+    spec = Registry(plugins).model(os.fspath(name))
+    return Model(Engine(ModelDescription(spec), device, dtype and str(dtype).removeprefix("torch.")))
