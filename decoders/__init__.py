@@ -2,6 +2,7 @@
 
 from harness import Decoder, hookimpl
 
+from ._released import HARNESS_RELEASED as HARNESS_RELEASED
 from .adablock import ADABLOCK
 from .dsb import DSB
 from .eb_decode import EB_DECODE, EB_LBS

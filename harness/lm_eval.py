@@ -22,7 +22,6 @@ from ._engine.sequence import Job
 from ._files.digest import digest
 from ._models.description import ModelDescription
 from ._plugins.decoders import check_stop, default_decoder, resolve_decoder
-from ._plugins.identity import source_digest
 from ._plugins.registry import Registry
 from ._python.model import Model, engine_of
 
@@ -103,13 +102,13 @@ class HarnessLM(LM):
 
     def get_model_info(self) -> dict[str, Any]:
         """What decides the responses. lm-eval adds it to its results."""
-        decoding = self._decoding
+        identity = self._decoding.identity()
         return {
             "weights": self.model.info.fingerprint,
             "model_dtype": self.model.dtype,
-            "decoder": decoding.label,
-            "decoder_options": dict(decoding.options),
-            "decoder_source": digest(decoding.version, source_digest(*decoding.parts)),
+            "decoder": self._decoding.label,
+            "decoder_options": identity["options"],
+            "decoder_source": digest(identity["version"], identity["source"]),
             "gen_length": self._gen_length,
             "decoder_seed": self._seed,
             "mc_samples": self._draws,

@@ -14,6 +14,7 @@ import safetensors.numpy
 
 from harness import Context, Generation, HarnessError, Loop, Training, cache_dir
 
+from .._released import FILES
 from .files import Arrays, digest, file_digest
 
 _SAVE_SECONDS = 2
@@ -73,11 +74,10 @@ class FeatureStore:
 def open_store(
     name: str, context: Context, training: Training, settings: Any, code: Iterable[type]
 ) -> Iterator[FeatureStore]:
-    """The store for these settings and for the present source of the classes that make its entries."""
-    modules = {sys.modules.get(base.__module__) for cls in code for base in cls.__mro__}
-    sources = {Path(file) for module in modules if (file := getattr(module, "__file__", None))}
-    sources.add(Path(__file__).with_name("features.py"))
-    key = digest(context.gen_length, training.dtype, settings, sorted(file_digest(source) for source in sources))
+    """The store for these settings and for the classes that make its entries. Only a plugin's source counts."""
+    modules = {"harness_decoders.routers.features", *(base.__module__ for cls in code for base in cls.__mro__)}
+    sources = sorted(filter(None, map(_source, modules)))
+    key = digest(context.gen_length, training.dtype, settings, sources)
     path = cache_dir() / "features" / context.model.fingerprint / f"{name.lower().replace(' ', '-')}-{key}.sqlite"
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -86,3 +86,10 @@ def open_store(
             yield FeatureStore(name, database)
     except sqlite3.Error as error:
         raise HarnessError(f"cannot use {path}: {error}. If it is damaged, delete it; it will be made again") from None
+
+
+def _source(module: str) -> str | None:
+    if module.partition(".")[0] in ("harness", "harness_decoders"):
+        return FILES.get(module)
+    file = getattr(sys.modules.get(module), "__file__", None)
+    return file_digest(Path(file)) if file and Path(file).is_file() else None

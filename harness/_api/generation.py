@@ -23,6 +23,7 @@ class Generation:
         block_seconds, commit_seconds: the part of `seconds` spent in each policy.
         result: what the loop returned.
         flops: the floating-point operations of the matrix products and attention in those passes; 0 if unknown.
+        shared: how many of `forwards` were answered from another decoder's equal pass. Never any in a timed decode.
     """
 
     tokens: list[int]
@@ -38,6 +39,7 @@ class Generation:
     commit_seconds: float = 0.0
     result: Any = None
     flops: int = 0
+    shared: int = 0
 
 
 def find_answer(model: ModelDescription, tokens: list[int], stop_strings: Sequence[str]) -> tuple[str, int, bool]:

@@ -80,6 +80,10 @@ class BlockLoop(Loop):
     def assets(self, context: Context) -> Sequence[Asset]:
         return [*self.block.assets(context), *self.commit.assets(replace(context, block=self.block))]
 
+    def plan_training(self, context: Context, training: Training) -> int:
+        partnered = replace(context, block=self.block)
+        return self.block.plan_training(context, training) + self.commit.plan_training(partnered, training)
+
     def train(self, context: Context, training: Training) -> None:
         self.block.train(context, training)
         self.commit.train(replace(context, block=self.block), training)

@@ -15,9 +15,13 @@ T = TypeVar("T")
 _BOOLEANS = {"true": True, "on": True, "yes": True, "1": True, "false": False, "off": False, "no": False, "0": False}
 
 
-def option(default: T, help: str = "", *, min: float | None = None, max: float | None = None) -> T:
-    """A dataclass field with help and inclusive bounds. A plain field is an option too."""
-    return dataclasses.field(default=default, metadata={"help": help, "min": min, "max": max})
+def option(default: T, help: str = "", *, min: float | None = None, max: float | None = None, added: bool = False) -> T:
+    """A dataclass field with help and inclusive bounds. A plain field is an option too.
+
+    Mark an option as `added` if it came after a release and its default gives the earlier behaviour. Stored records
+    then stay valid while it has that value.
+    """
+    return dataclasses.field(default=default, metadata={"help": help, "min": min, "max": max, "added": added})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Option:
     help: str = ""
     min: float | None = None
     max: float | None = None
+    added: bool = False
 
     def parse(self, value: Any, owner: str) -> Any:
         """Convert a value as typed, or as a config file holds it, to the option's type."""
@@ -77,7 +82,7 @@ def options_of(cls: Any) -> dict[str, Option]:
         if field.default is dataclasses.MISSING:
             raise UsageError(f"option '{field.name}' of {cls.__name__} needs a default")  # type: ignore[union-attr]
         kind = typing.get_type_hints(cls)[field.name] if isinstance(field.type, str) else field.type
-        extra = {key: field.metadata[key] for key in ("help", "min", "max") if key in field.metadata}
+        extra = {key: field.metadata[key] for key in ("help", "min", "max", "added") if key in field.metadata}
         found[field.name] = Option(field.name, kind, field.default, **extra)
     return found
 

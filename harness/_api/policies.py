@@ -60,6 +60,13 @@ class Policy:
         """The files that `setup` will read. Their content keys the records; `train` must make any that is missing."""
         return ()
 
+    def plan_training(self, context: Context, training: Training) -> int:
+        """Called before anything is decoded, if an asset is missing. Fetch and check what `train` will need.
+
+        Returns about how many forwards `train` will take, or 0 if that is unknown.
+        """
+        return 0
+
     def train(self, context: Context, training: Training) -> None:
         """Make the missing assets, or all of them if `training.force`."""
 
@@ -115,6 +122,8 @@ class Decoder:
     """A named decoder: `block` and `commit` policy classes, or a `loop` class.
 
     `defaults` override the options' own. `--decoders all` also runs it with each of `caches`.
+    Raise `version` when its outputs change. If they change under some options only, `same_as(options)` gives the
+    earliest version with the same outputs under those options, and that version's records stay in use.
     """
 
     name: str
@@ -126,6 +135,7 @@ class Decoder:
     knob: Knob | None = None
     caches: Sequence[str] = ()
     version: int = 1
+    same_as: Callable[[Mapping[str, Any]], int] | None = None
 
     def __post_init__(self) -> None:
         if (self.block is None) != (self.commit is None) or (self.block is None) == (self.loop is None):

@@ -8,7 +8,8 @@ import torch
 from safetensors import safe_open
 
 from .._models.architecture import Architecture
-from .layers import MLP, Layer, Mixture
+from .experts import Mixture
+from .layers import MLP, Layer
 from .linear import linear
 from .transformer import Transformer
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -13,6 +13,7 @@ from .._api.options import Option, join_spec, option, options_of, parse_options,
 from .._api.policies import Context, Decoder, Loop
 from .._files.digest import digest
 from .._models.info import ModelInfo
+from .identity import released, source_digest
 from .registry import Registry
 
 if TYPE_CHECKING:
@@ -42,6 +43,19 @@ class Decoding:
     options: Mapping[str, Any]
     version: tuple[int, ...]
     attention_block: int = 0
+
+    def identity(self) -> dict[str, Any]:
+        """All that decides its outputs besides the model and its assets. The order is part of stored keys."""
+        known = [option for part in (*self.parts, Shared) for option in options_of(part).values()]
+        silent = {option.name for option in known if option.added and self.options[option.name] == option.default}
+        silent -= {option.name for option in known if not option.added}
+        return {
+            "name": self.decoder.name,
+            "policies": [part.__qualname__ for part in self.parts],
+            "version": list(self.version),
+            "source": source_digest(*self.parts),
+            "options": {name: value for name, value in self.options.items() if name not in silent},
+        }
 
     def context(self, model: ModelDescription, gen_length: int, device: str = "cpu") -> Context:
         return Context(ModelInfo(model), gen_length, self.options, device)
@@ -123,7 +137,8 @@ def resolve_decoder(registry: Registry, spec: str, model: ModelDescription | Non
     values = {key: option.default for key, option in known.items()} | parse_options(known, given, name)
     changed = {role: owners[role].name for role in owners if owners[role] is not decoder}
     changed |= {key: value for key, value in values.items() if value != known[key].default}
-    classes, versions = tuple(part for part, _ in parts), tuple(owner.version for _, owner in parts)
+    classes = tuple(part for part, _ in parts)
+    versions = (*(_version(owner, values) for _, owner in parts), *_inherited(registry, parts, values))
     block = values.get("block_length", model.decoder_defaults["block_length"]) if model and model.block_causal else 0
     return Decoding(join_spec(name, changed), decoder, classes, values, versions, block)
 
@@ -141,6 +156,21 @@ def decoder_options(parts: Sequence[tuple[type, Decoder]], model_defaults: Mappi
         if stray := owner.defaults.keys() - own:
             raise unknown(f"option in the defaults of {owner.name}:", min(stray), own)
     return known
+
+
+def _version(decoder: Decoder, options: Mapping[str, Any]) -> int:
+    return decoder.same_as(options) if decoder.same_as else decoder.version
+
+
+def _inherited(registry: Registry, parts: Sequence[tuple[type, Decoder]], options: Mapping[str, Any]) -> Iterator[int]:
+    """The raised versions of other plugins' released decoders whose classes the parts are built on."""
+    for other in registry.decoders.values():
+        plugin = registry.owners["decoder", other.name]
+        own = [cls for cls in (other.block, other.commit, other.loop) if cls]
+        bases = tuple(cls for cls in own if released(cls.__module__.partition(".")[0]) is not None)
+        foreign = [part for part, owner in parts if registry.owners["decoder", owner.name] != plugin]
+        if any(issubclass(part, bases) for part in foreign) and (version := _version(other, options)) != 1:
+            yield version
 
 
 def _find(registry: Registry, name: str) -> Decoder:

@@ -1,8 +1,8 @@
-"""A hash of a plugin's source, so that an edit makes its stored records stale."""
+"""What identifies a plugin's code, so that an author's edit makes stored records stale and an upgrade does not."""
 
 import ast
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from .._files.digest import digest, file_digest
@@ -11,16 +11,23 @@ from .._files.digest import digest, file_digest
 def source_digest(*classes: type) -> str:
     """Hash the files that define the classes and their bases, and the plugin's own files that those import.
 
-    The core is left out: it raises its own version when its results change, so an upgrade keeps old records.
+    The core and released packages are left out: they raise a version when their results change.
     """
     seen: set[Path] = set()
-    for cls in classes:
-        for base in cls.__mro__:
-            top = base.__module__.partition(".")[0]
-            file = getattr(sys.modules.get(base.__module__), "__file__", None)
-            if file and file.endswith(".py") and top != "harness" and top not in sys.stdlib_module_names:
-                _visit(Path(file), top, Path(getattr(sys.modules.get(top), "__file__", None) or file), seen)
-    return digest(sorted(file_digest(path) for path in seen))
+    frozen: set[str] = set()
+    for base in (base for cls in classes for base in cls.__mro__):
+        top = base.__module__.partition(".")[0]
+        file = getattr(sys.modules.get(base.__module__), "__file__", None)
+        if (constants := released(top)) is not None:
+            frozen.update(constants.get(base.__module__, ()))
+        elif file and file.endswith(".py") and top != "harness" and top not in sys.stdlib_module_names:
+            _visit(Path(file), top, Path(getattr(sys.modules.get(top), "__file__", None) or file), seen)
+    return digest(sorted([*frozen, *map(file_digest, seen)]))
+
+
+def released(package: str) -> Mapping[str, Sequence[str]] | None:
+    """A released package's `HARNESS_RELEASED`: for each module, what stands for the hashes of its source."""
+    return getattr(sys.modules.get(package), "HARNESS_RELEASED", None)
 
 
 def _visit(file: Path, top: str, top_file: Path, seen: set[Path]) -> None:

@@ -15,12 +15,12 @@ import pluggy
 from .._api import hooks
 from .._api.errors import UsageError, describe, unknown
 from .._api.model import ModelSpec
-from .._api.options import Option, join_spec, options_of, parse_options, split_spec
+from .._api.options import join_spec, options_of, parse_options, split_spec
 from .._api.policies import Decoder
 from .._api.task import Task
 from .._files.digest import digest
+from .models import resolve_model
 
-_MODEL_OPTIONS = {name: Option(name, str, None) for name in ("revision", "source")}
 _KINDS = {"decoder": Decoder, "model": ModelSpec, "task": type}
 
 
@@ -80,24 +80,7 @@ class Registry:
             getattr(self, f"{kind}s")[item.name] = item
 
     def model(self, spec: str) -> ModelSpec:
-        """A registered name, a folder or a Hub id, with `:revision=` or `:source=` applied."""
-        name, given = split_spec(spec)
-        changes = parse_options(_MODEL_OPTIONS, given, name)
-        folder = Path(name).expanduser()
-        if name in self.models:
-            model = self.models[name]
-        elif name and folder.is_dir():
-            model = ModelSpec(Path(folder).resolve().name, str(folder.resolve()))
-        elif re.fullmatch(r"\w[\w.-]*/[\w.-]+", name):
-            known = [model for model in self.models.values() if model.source == name]
-            model = dataclasses.replace(known[0], name=name) if known else ModelSpec(name, name)
-        elif "/" in name or "\\" in name:
-            raise UsageError(f"model folder {name} does not exist")
-        else:
-            raise unknown("model", name, self.models)
-        if "source" in changes:
-            changes.setdefault("revision", None)
-        return dataclasses.replace(model, **changes)
+        return resolve_model(self.models, spec)
 
     def task(self, spec: str) -> tuple[str, Task]:
         """The task that a SPEC names, and its label: the SPEC without default options."""

@@ -17,8 +17,9 @@ from .._models.description import ModelDescription
 from .._plugins.registry import Registry
 from .._scoring.judge import prove_scorer
 from .request import Placement, Request
-from .rows import PlannedRow, check_names, plan_rows
+from .rows import PlannedRow
 from .samples import Item, load_items, subset
+from .selection import check_names, plan_rows
 
 # Raise it when a change to the engine, the loop or the counting makes stored records wrong.
 ENGINE_VERSION = 1

@@ -2,13 +2,9 @@
 
 import gc
 import itertools
-import platform
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any, Protocol
-
-import torch
 
 from .._api.errors import describe
 from .._api.generation import Generation
@@ -17,9 +13,9 @@ from .._engine.engine import Engine
 from .._engine.sequence import Job
 from .._files.digest import digest
 from .._models.description import ModelDescription
-from .._models.devices import device_name, release_memory, threads_for
+from .._models.devices import release_memory, threads_for
 from .._plugins.decoders import Decoding
-from .._version import VERSION
+from .environment import environment
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,7 @@ class Worker:
         self._engine = Engine(info, device, dtype)
         self._ready: dict[str, tuple[Loop, Context] | str] = {}
         self._warm: set[str] = set()
-        self._place = _environment(self._engine.devices)
+        self._place = environment(self._engine.devices)
         # A full collection over torch's and transformers' objects takes longer than a small decode.
         gc.collect()
         gc.freeze()
@@ -124,23 +120,3 @@ class Worker:
             return ready
         rules: dict[str, Any] = {"stop": program.stop, "stop_strings": program.stop_strings, "seed": program.seed}
         return program.decoding.job(*ready, info.encode(order.prompt), extra=order.extra, **rules)
-
-
-def _environment(devices: Sequence[torch.device]) -> dict[str, Any]:
-    """What a timing depends on. No host name: equal machines of a cluster count as one."""
-    return {
-        "hardware": {
-            "device": " + ".join(device_name(device) for device in devices),
-            "kind": devices[0].type,
-            "cpu": device_name(torch.device("cpu")),
-            "threads": torch.get_num_threads() if devices[0].type == "cpu" else None,
-        },
-        "software": {
-            "harness": VERSION,
-            "python": platform.python_version(),
-            "system": platform.system(),
-            "torch": str(torch.__version__),
-            "cuda": torch.version.cuda,
-            "transformers": version("transformers"),
-        },
-    }

@@ -8,7 +8,7 @@ from safetensors.torch import load_file
 
 import harness
 from harness._api.options import join_spec
-from harness._engine import layers
+from harness._engine import experts
 
 CASES = {"llada": 110, "dream": 71, "sdar": 12, "llada2": 12}
 
@@ -25,7 +25,7 @@ def test_logits_match(checkpoint, name):
 
 
 def test_experts_match_without_the_grouped_kernel(checkpoint, monkeypatch):
-    monkeypatch.setattr(layers, "_has_grouped_mm", lambda x: False)
+    monkeypatch.setattr(experts, "_has_grouped_mm", lambda x: False)
     assert logit_error(checkpoint("llada2"), "llada2") < 1e-3
 
 
