@@ -13,10 +13,11 @@ class ModelSpec:
     Attributes:
         decoder_defaults: option values for every decoder that has the option, or, under a key
             `"decoder.option"`, for that decoder alone.
-        context: the longest prompt plus canvas, where that is less than the config claims.
+        context: the longest prompt plus canvas that the model was trained for, in place of the config's.
         template_options: passed to the chat template.
         routers: a folder of routers that come with the model.
         training_prompts: what to train routers on, for a model that the usual data does not suit.
+        trust_remote_code: whether the checkpoint's own code may run. The harness sets it from --trust-remote-code.
     """
 
     name: str
@@ -31,3 +32,4 @@ class ModelSpec:
     template_options: Mapping[str, Any] = field(default_factory=dict)
     routers: Path | None = None
     training_prompts: Path | None = None
+    trust_remote_code: bool = False

@@ -66,6 +66,7 @@ def register_models() -> list[ModelSpec]:
             "dllm-hub/Qwen3-0.6B-diffusion-mdlm-v0.1",
             "c8d24a3f4adaeef46881b450e1bf7d1005203bd7",
             "a diffusion conversion of Qwen3 that fits a laptop, 1.5 GB",
+            template_options={"enable_thinking": False},  # As in its authors' sampler.
         ),
         ModelSpec(
             "qwen3-8b",

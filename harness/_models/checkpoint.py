@@ -2,7 +2,8 @@
 
 import contextlib
 import json
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -56,15 +57,45 @@ class Checkpoint:
     def downloaded(self) -> bool:
         return not self.on_hub or all((self.folder / name).is_file() for name in self.shard_names)
 
+    def bytes_to_download(self) -> int | None:
+        """The size of the weight files that the Hub's cache lacks. None if neither the Hub nor the index says."""
+        if self.downloaded():
+            return 0
+        missing = [name for name in self.shard_names if not (self.folder / name).is_file()]
+        if all(name in self._sizes for name in missing):
+            return sum(self._sizes[name] for name in missing)
+        metadata = self.json("model.safetensors.index.json").get("metadata")
+        total = metadata.get("total_size") if isinstance(metadata, dict) else None
+        if not isinstance(total, int):
+            return None
+        here = sum((self.folder / name).stat().st_size for name in self.shard_names if name not in missing)
+        return max(total - here, 0)
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        from huggingface_hub import HfApi
+
+        try:
+            files = HfApi().get_paths_info(self._spec.source, self.shard_names, revision=self.folder.name)
+        except Exception:  # Whatever is wrong, the download will name it.
+            return {}
+        return {file.path: file.size for file in files if hasattr(file, "size")}
+
+    def download(self) -> None:
+        """Fetch the weights that are missing. The Hub's client shows the progress on stderr."""
+        if self.downloaded():
+            return
+        require_disk_space([self])
+        self._download(self.shard_names, self.folder.name)
+        if not self.downloaded():  # Offline, the Hub's client returns whatever part of a snapshot it has.
+            raise self._unavailable("the Hub cannot be reached or has no safetensors weights, and none are cached")
+
     @cached_property
     def tensors(self) -> dict[str, tuple[Path, tuple[int, ...]]]:
         """Each tensor's file and shape, from the shards' headers. Downloads the shards if need be."""
         from safetensors import SafetensorError, safe_open
 
-        if not self.downloaded():
-            self._download(self.shard_names, self.folder.name)
-        if not self.downloaded():  # Offline, the Hub's client returns whatever part of a snapshot it has.
-            raise self._unavailable("the Hub cannot be reached or has no safetensors weights, and none are cached")
+        self.download()
         found: dict[str, tuple[Path, tuple[int, ...]]] = {}
         for path in (self.folder / name for name in self.shard_names):
             if not path.is_file():
@@ -119,6 +150,19 @@ class Checkpoint:
         name, source = self._spec.name, self._spec.source
         named = "" if name == source else f"{name}:source="
         return UsageError(f"cannot get {source}: {cause}. To use a downloaded copy, pass the model as {named}FOLDER")
+
+
+def require_disk_space(checkpoints: Iterable[Checkpoint]) -> None:
+    """Check that everything that these still have to download fits in the Hub's cache together."""
+    sizes = {checkpoint.folder: checkpoint.bytes_to_download() or 0 for checkpoint in checkpoints}
+    if not (needed := sum(sizes.values())):
+        return
+    cache = max(sizes, key=sizes.__getitem__).parents[2]  # CACHE/REPOSITORY/snapshots/COMMIT
+    if needed > (free := shutil.disk_usage(cache).free):
+        raise HarnessError(
+            f"too little disk space: the weights to download take {needed / 1e9:.1f} GB, and {cache} has "
+            f"{free / 1e9:.1f} GB free. Make room, or set HF_HOME to a folder on a larger disk"
+        )
 
 
 def _remembered_digest(path: Path) -> str:

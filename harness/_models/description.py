@@ -26,6 +26,7 @@ class ModelDescription:
         backend: what computes its logits. "harness" is our own transformer.
         offers: what its forward pass can do besides giving logits: "cache", "layout" and "attention".
         extrapolates: whether it can decode past its stated `context`.
+        reference: the label of its only decoder, if it is run by transformers' `generate`.
         notes: what a reader of its tables must know.
     """
 
@@ -40,22 +41,24 @@ class ModelDescription:
         self.decoder_defaults: dict[str, Any] = {}
         if family is None:
             self.family, self.shifted, self.block_causal = "autoregressive", False, False
-            self.vocab_size, self.width, context = _causal_sizes(checkpoint, config, where)
+            self.vocab_size, self.width, context, self.extrapolates = _causal_sizes(checkpoint, config, where)
         else:
             if family.name.startswith("a2d") and "bd3lm" in spec.source.lower():
                 raise UsageError(f"{spec.source}: bd3lm checkpoints need a block-causal mask, which is not supported")
             self.architecture = sizes = read_architecture(family, config, where)
             self.family, self.shifted, self.block_causal = family.name, family.shifted, family.block_causal
             self.vocab_size, self.width, context = sizes.vocab, sizes.width, sizes.context
+            self.extrapolates = True
             self.decoder_defaults |= family.decoder_defaults
             if family.block_causal:
                 self.decoder_defaults["block_length"] = config.get("block_size") or 32
         self.decoder_defaults |= spec.decoder_defaults
         self.backend = "harness"
         self.offers = frozenset({"cache", "layout", "attention"} if family else ())
-        self.extrapolates = family is not None
+        self.reference = None if family else "autoregressive"
         self.notes: list[str] = []
-        self.context = min(context, spec.context or context)
+        self.context = (spec.context or context) if self.extrapolates else min(context, spec.context or context)
+        self.checkpoints = [checkpoint]
         self.tokenizer = load_tokenizer(checkpoint, family is None)
         stops = stop_ids(checkpoint, self.tokenizer)
         self.eos_id, self.stop_ids = stops[0], frozenset(stops)
@@ -98,14 +101,15 @@ class ModelDescription:
             raise UsageError(f"{self.checkpoint.folder} holds no tensors")
 
     def check_fits(self, prompt_length: int, gen_length: int, what: str = "the prompt") -> None:
-        if prompt_length + gen_length > self.context:
+        """Rotary positions go on past the stated context; a table of learned positions ends there."""
+        if not self.extrapolates and prompt_length + gen_length > self.context:
             raise UsageError(
                 f"{what} has {prompt_length} tokens, and with a canvas of {gen_length} exceeds the context of "
                 f"{self.name} ({self.context}); lower --gen-length or shorten the prompt"
             )
 
 
-def _causal_sizes(checkpoint: Checkpoint, config: Mapping[str, Any], where: str) -> tuple[int, int, int]:
+def _causal_sizes(checkpoint: Checkpoint, config: Mapping[str, Any], where: str) -> tuple[int, int, int, bool]:
     from transformers import AutoConfig
     from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
@@ -118,6 +122,7 @@ def _causal_sizes(checkpoint: Checkpoint, config: Mapping[str, Any], where: str)
         )
     try:
         text = AutoConfig.from_pretrained(checkpoint.folder, trust_remote_code=False).get_text_config()
-        return text.vocab_size, text.hidden_size, getattr(text, "max_position_embeddings", None) or 2**31
+        context = getattr(text, "max_position_embeddings", None) or 2**31
+        return text.vocab_size, text.hidden_size, context, bool(getattr(text, "rope_parameters", None))
     except Exception as error:
         raise UsageError(f"{where}: {describe(error)}") from None

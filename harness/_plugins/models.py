@@ -9,10 +9,12 @@ from .._api.errors import UsageError, unknown
 from .._api.model import ModelSpec
 from .._api.options import Option, parse_options, split_spec
 
-_MODEL_OPTIONS = {name: Option(name, str, None) for name in ("revision", "source")}
+_MODEL_OPTIONS = {name: Option(name, str, None) for name in ("revision", "source")} | {
+    "context": Option("context", int, None, min=2)
+}
 
 
-def resolve_model(models: Mapping[str, ModelSpec], spec: str) -> ModelSpec:
+def resolve_model(models: Mapping[str, ModelSpec], spec: str, trust_remote_code: bool = False) -> ModelSpec:
     """A registered name, a folder or a Hub id, with its options applied."""
     name, given = split_spec(spec)
     changes = parse_options(_MODEL_OPTIONS, given, name)
@@ -30,4 +32,4 @@ def resolve_model(models: Mapping[str, ModelSpec], spec: str) -> ModelSpec:
         raise unknown("model", name, models)
     if "source" in changes:
         changes.setdefault("revision", None)
-    return dataclasses.replace(model, **changes)
+    return dataclasses.replace(model, **changes, trust_remote_code=trust_remote_code)
