@@ -52,6 +52,9 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dtype", help="float32, bfloat16 or float16 (default: bfloat16 where the device is good at it)"
     )
+    parser.add_argument(
+        "--trust-remote-code", action="store_true", help="let a checkpoint run its own Python files on this machine"
+    )
 
 
 def add_workers(parser: argparse.ArgumentParser) -> None:
