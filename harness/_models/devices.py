@@ -9,25 +9,34 @@ from pathlib import Path
 
 import psutil
 import torch
+from torch.backends import cuda
+from torch.nn.attention import SDPBackend
 
 from .._api.errors import HarnessError, UsageError, unknown
+from .gpus import cuda_count, has_kernels, kernel_fault
+from .gpus import unusable_gpu as unusable_gpu
 
 _DTYPES = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 _WORK_FOR_A_THREAD = 10**8
+_NOTHING = contextlib.nullcontext()
 
 
 def choose_devices(name: str | None) -> list[torch.device]:
     """One device, or several joined by `+` to split the layers over them."""
     if name in (None, "auto"):
-        name = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        gpus = (f"cuda:{index}" for index in range(cuda_count()) if has_kernels(index))
+        name = next(gpus, "mps" if torch.backends.mps.is_available() else "cpu")
     devices = []
     for part in str(name).split("+"):
         kind, colon, index = part.partition(":")
         if kind not in ("cpu", "cuda", "mps") or (colon and not index.isdecimal()):
             raise unknown("device", part, ("cpu", "cuda", "cuda:0", "mps"))
-        count = {"cpu": 1, "cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}[kind]
+        count = cuda_count() if kind == "cuda" else int(kind == "cpu" or torch.backends.mps.is_available())
         if int(index or 0) >= count:
-            raise UsageError(f"device {part} is not available: torch {torch.__version__} sees {count} of that kind")
+            reason = (not count and unusable_gpu()) or f"torch {torch.__version__} sees {count} of that kind"
+            raise UsageError(f"device {part} is not available: {reason}")
+        if kind == "cuda" and not has_kernels(int(index or 0)):
+            raise UsageError(f"device {part} is not available: {kernel_fault(int(index or 0))}")
         devices.append(torch.device("cpu") if kind == "cpu" else torch.device(kind, int(index or 0)))
     return devices
 
@@ -56,6 +65,48 @@ def synchronize(devices: Sequence[torch.device]) -> None:
             torch.mps.synchronize()
 
 
+def attention_kernels(device: torch.device) -> contextlib.AbstractContextManager[None]:
+    """Allow every attention kernel but cuDNN's, and put the host program's choice back afterwards.
+
+    From the H100 on, torch prefers cuDNN, which builds a plan for each new shape. That can take as long as a forward,
+    and cached decoders change their shapes most often, so it would falsify speed-ups.
+    """
+    return _without_cudnn() if device.type == "cuda" else _NOTHING
+
+
+@contextlib.contextmanager
+def _without_cudnn() -> Iterator[None]:
+    # This runs on every step, and `sdpa_kernel` takes several times as long.
+    before = cuda.flash_sdp_enabled(), cuda.mem_efficient_sdp_enabled(), cuda.math_sdp_enabled()
+    cudnn = cuda.cudnn_sdp_enabled()
+    _allow(True, True, True, cudnn=False)
+    try:
+        yield
+    finally:
+        _allow(*before, cudnn=cudnn)
+
+
+def _allow(flash: bool, efficient: bool, math: bool, *, cudnn: bool) -> None:
+    cuda.enable_flash_sdp(flash)
+    cuda.enable_mem_efficient_sdp(efficient)
+    cuda.enable_math_sdp(math)
+    cuda.enable_cudnn_sdp(cudnn)
+
+
+def attention_backend(device: torch.device, dtype: str) -> str:
+    """The kernels that torch picks for our forwards, such as `flash, efficient with a mask`."""
+    if device.type not in ("cuda", "cpu"):
+        return device.type  # MPS has one implementation, and no choice.
+    heads = torch.empty(1, 8, 64, 128, device=device, dtype=_DTYPES[dtype])
+    with attention_kernels(device):
+        choices = [
+            torch._fused_sdp_choice(heads, heads, heads, mask)  # noqa: SLF001 (no public function covers the CPU)
+            for mask in (None, heads.new_zeros(64, 64))
+        ]
+    plain, masked = (SDPBackend(choice).name.lower().removesuffix("_attention") for choice in choices)
+    return plain if plain == masked else f"{plain}, {masked} with a mask"
+
+
 def keep_freed_memory() -> None:
     """Left alone, glibc returns each step's activations to the system and faults them in again on the next."""
     if platform.libc_ver()[0] == "glibc":
@@ -65,11 +116,16 @@ def keep_freed_memory() -> None:
         mallopt(map_above, 2**25)
 
 
+def host_threads(device: torch.device | None) -> int:
+    """Beside a GPU the host runs only small routers. They get one thread, which is all that a Ray worker has."""
+    return torch.get_num_threads() if device is None or device.type == "cpu" else 1
+
+
 @contextlib.contextmanager
-def threads_for(multiplications: int) -> Iterator[None]:
+def threads_for(multiplications: int, device: torch.device | None = None) -> Iterator[None]:
     """Use no more threads than a pass of this size can keep busy. On a small model, more are slower."""
     available = torch.get_num_threads()
-    torch.set_num_threads(max(1, min(available, multiplications // _WORK_FOR_A_THREAD)))
+    torch.set_num_threads(max(1, min(host_threads(device), multiplications // _WORK_FOR_A_THREAD)))
     try:
         yield
     finally:
@@ -98,15 +154,24 @@ def free_memory(device: torch.device) -> int:
     return free
 
 
-def require_memory(name: str, parameters: int, dtype: str, devices: Sequence[torch.device]) -> None:
+def require_memory(
+    name: str, parameters: int, dtype: str, devices: Sequence[torch.device], *, elsewhere: bool = False
+) -> None:
+    """`elsewhere` says that another process will load the model.
+
+    Asking a GPU for its free memory opens a context on it, which holds hundreds of megabytes until the process ends.
+    So only the GPU's size is checked then, and the other process checks what is free.
+    """
     needed = parameters * _DTYPES[dtype].itemsize
     for device in set(devices):
-        share, free = needed * devices.count(device) / len(devices), free_memory(device)
+        share, whole = needed * devices.count(device) / len(devices), elsewhere and device.type == "cuda"
+        free = torch.cuda.get_device_properties(device).total_memory if whole else free_memory(device)
         if share > free:
             smaller = "--dtype bfloat16, " if dtype == "float32" else ""
             raise HarnessError(
                 f"too little memory: {name} needs {share / 1e9:.1f} GB on {device} in {dtype}, and {free / 1e9:.1f} GB "
-                f"is free. Try {smaller}a larger device, or split the layers with --device cuda:0+cuda:1"
+                f"is {'all it has' if whole else 'free'}. Try {smaller}a larger device, or split the layers with "
+                "--device cuda:0+cuda:1"
             )
 
 
