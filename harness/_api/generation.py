@@ -24,6 +24,8 @@ class Generation:
         result: what the loop returned.
         flops: the floating-point operations of the matrix products and attention in those passes; 0 if unknown.
         shared: how many of `forwards` were answered from another decoder's equal pass. Never any in a timed decode.
+        reused: how many of `forwards` read from the decoder's KV cache.
+        outside: how many of `forwards` a plugin made by calling a model itself, around the engine.
     """
 
     tokens: list[int]
@@ -40,6 +42,8 @@ class Generation:
     result: Any = None
     flops: int = 0
     shared: int = 0
+    reused: int = 0
+    outside: int = 0
 
 
 def find_answer(model: ModelDescription, tokens: list[int], stop_strings: Sequence[str]) -> tuple[str, int, bool]:

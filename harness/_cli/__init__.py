@@ -21,6 +21,7 @@ _COMMANDS = {
     "generate": "decode one prompt",
     "trace": "record decodes and draw their diagnostics",
     "verify": "check a decoder's contract",
+    "doctor": "check that this machine is ready, and that the engine is right on its device",
     "lm-eval": "run lm-eval's command line with the harness as a backend",
     "list": "show decoders, models, tasks and configs, with their options",
 }

@@ -22,7 +22,9 @@ def main(args: argparse.Namespace) -> int:
     if args.decoder:
         resolve_decoder(Registry(args.plugin), args.decoder)
     text = sys.stdin.read() if args.text == "-" else args.text
-    model = load_model(args.model, device=args.device, dtype=args.dtype, plugins=args.plugin)
+    model = load_model(
+        args.model, device=args.device, dtype=args.dtype, plugins=args.plugin, trust_remote_code=args.trust_remote_code
+    )
     rules = {"gen_length": args.gen_length, "stop": args.stop, "seed": args.seed, "plugins": args.plugin}
     try:
         out = generate(model, text, args.decoder, **rules)

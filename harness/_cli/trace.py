@@ -32,10 +32,10 @@ def main(args: argparse.Namespace) -> int:
     from .._engine.engine import Engine
     from .._trace.tables import lead_table, tail_table
 
-    registry = Registry(args.plugin)
+    registry = Registry(args.plugin, args.trust_remote_code)
     info = ModelDescription(registry.model(args.model))
-    if info.family == "autoregressive":
-        raise UsageError(f"{info.name} is autoregressive, and has no denoising steps to trace")
+    if info.reference:
+        raise UsageError(f"{info.name} is {info.family}, and has no denoising steps that the harness can trace")
     decodings = [resolve_decoder(registry, spec, info) for spec in args.decoders.split(",")]
     prompts: list[str] = [args.prompt]
     stop_strings: Sequence[str] = ()

@@ -12,8 +12,8 @@ from .._api.loop import BlockLoop
 from .._api.options import Option, join_spec, option, options_of, parse_options, split_spec
 from .._api.policies import Context, Decoder, Loop
 from .._files.digest import digest
+from .._files.source import released, source_digest
 from .._models.info import ModelInfo
-from .identity import released, source_digest
 from .registry import Registry
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .._models.description import ModelDescription
 
 AUTOREGRESSIVE = "autoregressive"
+REFERENCES = (AUTOREGRESSIVE, "generate")  # The rows of models that only their own `generate` can decode.
 STOP_RULES = ("canvas", "answer")
 PAPER = ("vanilla", "fast-dllm", "adablock", "learn2pd", "eb-lbs", "eb-decode")
 
@@ -108,7 +109,7 @@ class Decoding:
 
 
 def default_decoder(model: ModelDescription) -> str:
-    return AUTOREGRESSIVE if model.family == AUTOREGRESSIVE else "vanilla"
+    return model.reference or "vanilla"
 
 
 def check_stop(stop: str) -> None:
@@ -119,10 +120,10 @@ def check_stop(stop: str) -> None:
 def resolve_decoder(registry: Registry, spec: str, model: ModelDescription | None = None) -> Decoding:
     """Settle a SPEC. A later default wins: the field's, the decoder's, the model's, then what the SPEC says."""
     name, given = split_spec(spec)
-    if model and (model.family == AUTOREGRESSIVE) != (spec == AUTOREGRESSIVE):
-        need = f"only the decoder '{AUTOREGRESSIVE}'" if model.family == AUTOREGRESSIVE else "a diffusion decoder"
+    if model and model.reference != (spec if spec in REFERENCES else None):
+        need = f"only the decoder '{model.reference}'" if model.reference else "a diffusion decoder"
         raise Unsuitable(f"{model.name} takes {need}, not '{spec}'")
-    if spec == AUTOREGRESSIVE:
+    if spec in REFERENCES:
         return Decoding(spec, Decoder(spec, loop=Loop), (Loop,), dataclasses.asdict(Shared()), (1,))
     decoder = _find(registry, name)
     borrowed = {role: given.pop(role) for role in ("block", "commit") if role in given}

@@ -25,7 +25,8 @@ _KINDS = {"decoder": Decoder, "model": ModelSpec, "task": type}
 
 
 class Registry:
-    def __init__(self, plugin_files: Iterable[str | os.PathLike[str]] = ()) -> None:
+    def __init__(self, plugin_files: Iterable[str | os.PathLike[str]] = (), trust_remote_code: bool = False) -> None:
+        self.trust_remote_code = trust_remote_code
         self.files = list(dict.fromkeys(Path(file).resolve() for file in plugin_files))
         self.decoders: dict[str, Decoder] = {}
         self.models: dict[str, ModelSpec] = {}
@@ -80,7 +81,7 @@ class Registry:
             getattr(self, f"{kind}s")[item.name] = item
 
     def model(self, spec: str) -> ModelSpec:
-        return resolve_model(self.models, spec)
+        return resolve_model(self.models, spec, self.trust_remote_code)
 
     def task(self, spec: str) -> tuple[str, Task]:
         """The task that a SPEC names, and its label: the SPEC without default options."""

@@ -43,9 +43,10 @@ def load_model(
     device: str | None = None,
     dtype: str | None = None,
     plugins: Iterable[str | os.PathLike[str]] = (),
+    trust_remote_code: bool = False,
 ) -> Model:
     """Load a registered name, a Hub id or a folder. `plugins` are files, as for --plugin."""
     from .._engine.engine import Engine
 
-    spec = Registry(plugins).model(os.fspath(name))
+    spec = Registry(plugins, trust_remote_code).model(os.fspath(name))
     return Model(Engine(ModelDescription(spec), device, dtype and str(dtype).removeprefix("torch.")))

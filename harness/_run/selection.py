@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from .._api.errors import Unsuitable, UsageError, unknown
 from .._api.options import join_spec, show, split_spec
 from .._models.description import ModelDescription
-from .._plugins.decoders import AUTOREGRESSIVE, PAPER, Decoding, resolve_decoder
+from .._plugins.decoders import PAPER, Decoding, resolve_decoder
 from .._plugins.registry import Registry
 from .rows import PlannedRow
 
@@ -26,8 +26,8 @@ def plan_rows(
     registry: Registry, specs: Sequence[str], sweeps: Sequence[str], model: ModelDescription, gen_length: int
 ) -> tuple[list[PlannedRow], list[PlannedRow]]:
     """The model's rows, and those that `all` leaves out because they do not suit it."""
-    if model.family == AUTOREGRESSIVE:
-        specs, sweeps = [AUTOREGRESSIVE], []
+    if model.reference:
+        specs, sweeps = [model.reference], []
     rows: dict[str, PlannedRow] = {}
     left_out = []
     for spec, optional in _expand(registry, specs):

@@ -11,11 +11,10 @@ from .._api.generation import Generation
 from .._api.policies import Context, Loop
 from .._engine.engine import Engine
 from .._engine.sequence import Job
-from .._files.digest import digest
 from .._models.description import ModelDescription
 from .._models.devices import release_memory, threads_for
 from .._plugins.decoders import Decoding
-from .environment import environment
+from .environment import environment, environment_key
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ class Result:
     tag: Any
     outcome: Generation | str
     environment: dict[str, Any]
+    traceback: str = ""
 
 
 class Pool(Protocol):
@@ -68,7 +68,7 @@ class Worker:
         self._engine = Engine(info, device, dtype)
         self._ready: dict[str, tuple[Loop, Context] | str] = {}
         self._warm: set[str] = set()
-        self._place = environment(self._engine.devices)
+        self._place = environment(self._engine.devices, self._engine.dtype)
         # A full collection over torch's and transformers' objects takes longer than a small decode.
         gc.collect()
         gc.freeze()
@@ -96,12 +96,12 @@ class Worker:
                 jobs.append(job)
         # This depends on the samples alone, so every decoder gets the same threads.
         positions = sum(len(job.prompt) + job.gen_length for job in jobs[: unit.batch_size])
-        with threads_for(positions * self._engine.parameters):
+        with threads_for(positions * self._engine.parameters, self._engine.devices[0]):
             if jobs and unit.timed and orders[0].program.key not in self._warm:
                 self._warm.add(orders[0].program.key)
                 driver.warm_up(jobs[0])
             for index, outcome in driver.decode(jobs, unit.batch_size):
-                key = digest(self._place, min(unit.batch_size, driver.batch_limit))
+                key = environment_key(self._place, min(unit.batch_size, driver.batch_limit))
                 reported = describe(outcome) if isinstance(outcome, Exception) else outcome
                 yield Result(tags[index], reported, {"key": key, **self._place})
 

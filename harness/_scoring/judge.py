@@ -16,8 +16,8 @@ from .._api.errors import HarnessError, UsageError, describe
 from .._api.options import options_of
 from .._api.task import Sample, Score, Task, Verdict
 from .._files.digest import digest
+from .._files.source import source_digest
 from .._models.tokenizer import STOP_TOKENS
-from .._plugins.identity import source_digest
 from .._store.folder import Json, Store, read_log, read_manifest, score_key
 
 K = TypeVar("K")

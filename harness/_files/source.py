@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
-from .._files.digest import digest, file_digest
+from .digest import digest, file_digest
 
 
 def source_digest(*classes: type) -> str:
