@@ -48,11 +48,19 @@ class Generation:
 
 def find_answer(model: ModelDescription, tokens: list[int], stop_strings: Sequence[str]) -> tuple[str, int, bool]:
     """The answer's text, its number of tokens, and whether a stop ended it."""
-    count = next((index for index, token in enumerate(tokens) if token in model.stop_ids), len(tokens))
-    text = model.decode(tokens[:count])
+    text, count = whole_answer(model, tokens)
     cuts = [at for stop in stop_strings if stop and (at := text.find(stop)) >= 0]
     if not cuts:
         return text, count, count < len(tokens)
-    # The tokens whose text lies wholly before the stop string.
-    count = bisect.bisect_right(range(count + 1), min(cuts), key=lambda size: len(model.decode(tokens[:size]))) - 1
-    return text[: min(cuts)], count, True
+    return text[: min(cuts)], tokens_before(model, tokens[:count], min(cuts)), True
+
+
+def whole_answer(model: ModelDescription, tokens: Sequence[int]) -> tuple[str, int]:
+    """The text before the first stop token, and its number of tokens."""
+    count = next((index for index, token in enumerate(tokens) if token in model.stop_ids), len(tokens))
+    return model.decode(tokens[:count]), count
+
+
+def tokens_before(model: ModelDescription, tokens: Sequence[int], end: int) -> int:
+    """How many tokens have their text wholly before the character `end`."""
+    return bisect.bisect_right(range(len(tokens) + 1), end, key=lambda size: len(model.decode(tokens[:size]))) - 1

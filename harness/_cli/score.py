@@ -2,19 +2,18 @@
 
 import argparse
 import json
-import re
 import sys
 from collections import Counter
-from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean
 
 from .._api.errors import HarnessError, UsageError
-from .._api.task import Task, Verdict
+from .._api.task import Verdict
 from .._plugins.registry import Registry
-from .._scoring.judge import judge_all, prove_scorer, score_entry, score_run, scorer_digest, stored_samples
+from .._scoring.judge import judge_all, prove_scorer, score_entry
 from .._scoring.response_files import read_responses
-from .._store.folder import Json, Store, read_manifest
+from .._scoring.run_folder import score_folder
+from .._store.folder import Json
 from ._common import add_data_dir, add_plugin
 
 
@@ -82,49 +81,11 @@ def _table(result: Json) -> str:
 def _score_folder(folder: Path, registry: Registry, args: argparse.Namespace) -> int:
     from .._report.render.terminal import render_run
 
-    read_manifest(folder)  # Before a lock file is made in what may be any folder.
-    with ExitStack() as stack:
-        store = stack.enter_context(Store(folder))
-        # A shard that is still running has a timer going.
-        for lock in folder.glob(".lock.shard-*"):
-            if shard := re.fullmatch(r"\.lock\.shard-(\d+)-of-(\d+)", lock.name):
-                stack.enter_context(Store(folder, (int(shard[1]), int(shard[2]))))
-        tasks = _tasks_of(store, registry, args)
-        digests = {name: scorer_digest(task) for name, task in tasks.items()}
-
-        def adopt(manifest: Json) -> None:
-            for name, scorer in digests.items():
-                manifest["groups"][name]["scorer"] = scorer
-
-        manifest = store.update(adopt)
-        errors = score_run(store, tasks, again=True)
+    rows, errors = score_folder(folder, registry, args.task, args.sandbox == "require")
     if args.format == "json":
         from . import _dispatch
 
         _dispatch(["report", str(folder), "--format", "json"])
     else:
-        print(render_run(folder, [(row["group"], row["decoder"]) for row in manifest["rows"] if row["group"] in tasks]))
+        print(render_run(folder, rows))
     return errors
-
-
-def _tasks_of(store: Store, registry: Registry, args: argparse.Namespace) -> dict[str, Task]:
-    """The proved task of each group."""
-    groups = {name: group for name, group in read_manifest(store.folder)["groups"].items() if group["samples"]}
-    built: dict[str, Task] = {}
-    if args.task:
-        label, task = registry.task(args.task)
-        labels = ", ".join(dict.fromkeys(group["task"] for group in groups.values()))
-        groups = {name: group for name, group in groups.items() if group["task"] == label}
-        if not groups:
-            raise UsageError(f"{store.folder} has no task {label}. It has: {labels}")
-        built = {group["task_spec"]: task for group in groups.values()}
-    if not groups:
-        raise UsageError(f"{store.folder} has nothing to score")
-    for spec, group in {group["task_spec"]: group for group in groups.values()}.items():
-        try:
-            built[spec] = built.get(spec) or registry.task(spec)[1]
-        except UsageError as error:
-            raise UsageError(f"{error}. Give the run's task {group['task']} with --plugin or --task") from None
-        samples = stored_samples(store, (item["gold"] for item in group["samples"][:3]))
-        prove_scorer(group["task"], built[spec], list(samples.values()), require_sandbox=args.sandbox == "require")
-    return {name: built[group["task_spec"]] for name, group in groups.items()}

@@ -17,8 +17,8 @@ from .._api.options import options_of
 from .._api.task import Sample, Score, Task, Verdict
 from .._files.digest import digest
 from .._files.source import source_digest
-from .._models.tokenizer import STOP_TOKENS
 from .._store.folder import Json, Store, read_log, read_manifest, score_key
+from .cutting import cut_response, groups_by_key
 
 K = TypeVar("K")
 
@@ -39,16 +39,10 @@ def scorer_digest(task: Task) -> str:
     )
 
 
-def cut_response(response: str, stop_strings: Sequence[str]) -> str:
-    """The text before the first stop string, or the first stop token that arrived as text."""
-    cuts = [at for stop in (*STOP_TOKENS, *stop_strings) if stop and (at := response.find(stop)) >= 0]
-    return response[: min(cuts, default=len(response))]
-
-
 def judge(task: Task, sample: Sample, response: str) -> Score:
     """The task's score. Whatever goes wrong in a scorer becomes a scorer error, never a wrong answer."""
     try:
-        score = task.score(sample, cut_response(response, task.stop_strings))
+        score = task.score(sample, cut_response(response, task))
         if not isinstance(score, Score):
             raise HarnessError(f"score() returned {score!r:.50}, not a harness.Score")
         metrics = {str(name): float(value) for name, value in score.metrics.items()}
@@ -153,21 +147,20 @@ def score_run(store: Store, tasks: Mapping[str, Task], *, again: bool = False) -
     """Score what has no verdict yet, or everything `again`, in the groups that key `tasks`. Returns the errors."""
     manifest = read_manifest(store.folder)
     golds = {name: {item["prompt"]: item["gold"] for item in manifest["groups"][name]["samples"]} for name in tasks}
-    samples = stored_samples(store, (gold for group in golds.values() for gold in group.values()))
-    groups_of: dict[str, list[str]] = {}
-    for row in manifest["rows"]:
-        if row["group"] in tasks and row.get("key"):
-            groups_of.setdefault(row["key"], []).append(row["group"])
+    groups_of = groups_by_key(manifest, tasks)
+    samples: dict[str, Sample] = {}
     done: set[str] = set()
     for entry in () if again else read_log(store.folder, "scores"):
         (done.discard if entry["verdict"] == Verdict.ERROR else done.add)(entry["key"])
 
     def jobs() -> Iterator[tuple[str, Task, Sample, str]]:
-        for record in read_log(store.folder, "records"):
+        for record in read_log(store.folder, "records", tokens=False):
             for group in groups_of.get(record["row"], ()):
                 if (gold := golds[group].get(record["prompt"])) is None:
                     continue
                 if (key := score_key(manifest["groups"][group]["scorer"], gold, record["text"])) not in done:
+                    if not samples:  # Their prompts are long, and a call with nothing new has no use for them.
+                        samples.update(stored_samples(store, (each for own in golds.values() for each in own.values())))
                     if gold not in samples:
                         raise UsageError(f"{store.folder} has lost sample {record['id']}; run it again to restore it")
                     done.add(key)
