@@ -1,12 +1,14 @@
 """The optimisation loop that all routers share."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from harness import HarnessError, Training
 
@@ -33,14 +35,14 @@ def fit(
     the "loss" of `validate`, after its "recall" if `by_recall`.
     """
     parameters = list(weights.values())
-    optimizer = torch.optim.AdamW(parameters, recipe.rate, weight_decay=0.01, foreach=True)
+    device = parameters[0].device
+    foreach = device.type in ("cpu", "cuda")  # On MPS, clipping refuses it.
+    optimizer = torch.optim.AdamW(parameters, recipe.rate, weight_decay=0.01, foreach=foreach)
     with torch.no_grad():
         training.log(f"{title} epoch 0: validation {show(validate())}")
     best: tuple[tuple[float, float], int, Figures, list[Tensor]] | None = None
-    steps, device = itertools.count(1), parameters[0].device
-    # Dropout draws from the global generator, which belongs to the caller.
-    with torch.random.fork_rng([device] if device.type == "cuda" else []):
-        torch.manual_seed(training.seed)
+    steps = itertools.count(1)
+    with _seeded(device, training.seed), _without_cudnn(device):
         for epoch in range(1, recipe.epochs + 1):
             total, count = torch.zeros((), device=device), 0
             for parts in losses(epoch):
@@ -50,7 +52,7 @@ def fit(
                     loss.backward()
                     total += loss.detach()
                 if math.isfinite(recipe.clip):
-                    torch.nn.utils.clip_grad_norm_(parameters, recipe.clip, foreach=True)
+                    torch.nn.utils.clip_grad_norm_(parameters, recipe.clip, foreach=foreach)
                 optimizer.step()
                 count += 1
             with torch.no_grad():
@@ -73,6 +75,29 @@ def fit(
             parameter.copy_(value)
     training.log(f"{title}: best is epoch {best[1]}; validation {show(best[2]['validation'])}")
     return {name: tensor.detach().cpu().numpy() for name, tensor in weights.items()}, best[2]
+
+
+@contextlib.contextmanager
+def _seeded(device: torch.device, seed: int) -> Iterator[None]:
+    """Dropout draws from its device's global generator, which belongs to the caller.
+
+    `torch.manual_seed` would seed every other device's as well, for good.
+    """
+    host = device.type == "cpu"
+    with torch.random.fork_rng([] if host else [device], device_type=device.type):
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        elif device.type == "mps":
+            torch.mps.manual_seed(seed)
+        else:
+            torch.default_generator.manual_seed(seed)
+        yield
+
+
+def _without_cudnn(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """cuDNN's attention builds a plan for each new shape, and nearly every batch has one."""
+    others = [SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH]
+    return sdpa_kernel(others) if device.type == "cuda" else contextlib.nullcontext()
 
 
 def rate(recipe: Recipe, progress: float, epoch: int) -> float:

@@ -74,7 +74,9 @@ def _encode(weights: Weights, x: Tensor, present: Tensor | None, dropout: float)
     for layer in range(LAYERS):
         if f"{layer}.qkv.weight" in weights:
             qkv = _linear(weights, f"{layer}.qkv", _norm(weights, f"{layer}.attention.norm", x))
-            q, k, v = qkv.view(batch, length, 3, HEADS, -1).permute(2, 0, 3, 1, 4).unbind()
+            heads = qkv.view(batch, length, 3, HEADS, -1).permute(2, 0, 3, 1, 4)
+            # On MPS, some versions of torch attend wrongly over permuted views, and raise no error.
+            q, k, v = (heads.contiguous() if x.is_mps else heads).unbind()
             mixed = functional.scaled_dot_product_attention(q, k, v, visible)
             x = x + _drop(
                 _linear(weights, f"{layer}.out", mixed.transpose(1, 2).reshape(batch, length, width)), dropout

@@ -1,22 +1,22 @@
 """Workers as Ray actors, one for each device, on this machine or in a running cluster."""
 
 import os
+import pickle
 import sys
+import traceback
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import torch
 
-from .._api.errors import HarnessError, UsageError, describe
-from .._api.model import ModelSpec
+from .._api.errors import HarnessError, UsageError, describe, show_traceback
 from .._files.digest import digest, file_digest
 from .._models.description import ModelDescription
-from .._models.devices import choose_devices
 from .._plugins.registry import Registry
+from .connection import connect, import_ray, layout
 from .request import Placement
 from .worker import Result, Unit, Worker
 
@@ -28,28 +28,51 @@ def _identity(model: ModelDescription, plugins: Sequence[Path]) -> str:
     return digest(model.fingerprint, [file_digest(path) for path in plugins])
 
 
+@dataclass(frozen=True)
+class _Setup:
+    """What a worker starts from. `spec` is pickled, since it may hold a class that only `plugins` or `path` reach."""
+
+    spec: bytes
+    device: str
+    dtype: str
+    threads: int
+    plugins: Sequence[Path]
+    identity: str
+    path: Sequence[str]
+    debug: str
+
+
 class _Actor:
     """Errors come back as values, since Ray would wrap a raised one in its traceback."""
 
-    def load(
-        self, spec: ModelSpec, device: str, dtype: str, plugins: Sequence[Path], identity: str, threads: int
-    ) -> Exception | None:
+    def load(self, setup: _Setup) -> Exception | None:
         try:
-            torch.set_num_threads(max(1, threads))
-            Registry(plugins)  # Makes the plugin files' classes known to pickle.
-            info = ModelDescription(spec)
-            if _identity(info, plugins) != identity:
-                raise HarnessError(f"a worker's copy of {spec.name}, or of a plugin file, is not the one in the plan")
-            self._worker = Worker(info, device, dtype)
-        except (HarnessError, OSError) as error:
-            return error
+            os.environ["HARNESS_DEBUG"] = setup.debug
+            sys.path += [folder for folder in setup.path if folder not in sys.path]
+            torch.set_num_threads(max(1, setup.threads))
+            Registry(setup.plugins)  # Makes the plugin files' classes known to pickle.
+            info = ModelDescription(pickle.loads(setup.spec))
+            if _identity(info, setup.plugins) != setup.identity:
+                raise HarnessError(f"a worker's copy of {info.name}, or of a plugin file, is not the one in the plan")
+            self._worker = Worker(info, setup.device, setup.dtype)
+        except Exception as error:
+            return _portable(error)
         return None
 
-    def run(self, unit: Unit) -> Iterator[Result | Exception]:
+    def run(self, unit: bytes) -> Iterator[Result | Exception]:
         try:
-            yield from self._worker.run([unit])
-        except (HarnessError, OSError) as error:
-            yield error
+            yield from self._worker.run([pickle.loads(unit)])
+        except Exception as error:
+            yield _portable(error)
+
+
+def _portable(error: Exception) -> Exception:
+    """Pickling drops an error's traceback, so what is wanted of it goes along as text."""
+    if not isinstance(error, HarnessError | OSError):
+        return HarnessError(f"a worker failed: {describe(error)}")
+    if os.environ["HARNESS_DEBUG"]:
+        error.add_note("In a worker:\n" + "".join(traceback.format_exception(error)))
+    return error
 
 
 @dataclass
@@ -80,17 +103,20 @@ class _Assignment:
 
 class RayPool:
     def __init__(self, model: ModelDescription, dtype: str, placement: Placement, plugins: Sequence[Path]) -> None:
-        self._ray = ray = _import_ray(local=placement.ray is None)
+        self._ray = ray = import_ray(local=placement.ray is None)
         self._own_connection = not ray.is_initialized()
         self._idle: list[Any] = []
         self._loading: dict[Any, Any] = {}
         self._busy: dict[Any, tuple[Any, _Assignment]] = {}
+        self._abandoned: dict[Any, Any] = {}
         self._failed_loads = 0
         try:
+            spec, identity = self._pickled(model.spec), _identity(model, plugins)
             if self._own_connection:
-                _connect(ray, placement)
-            count, device, threads, gpus = _layout(ray, placement)
-            self._arguments = model.spec, device, dtype, plugins, _identity(model, plugins), threads
+                connect(ray, placement)
+            count, device, threads, gpus = layout(ray, placement, self._own_connection and not placement.ray)
+            path, debug = [os.path.abspath(folder) for folder in sys.path], os.environ.get("HARNESS_DEBUG", "")
+            self._setup = _Setup(spec, device, dtype, threads, plugins, identity, path, debug)
             self._actor = ray.remote(num_cpus=threads, num_gpus=gpus)(_Actor)
             for _ in range(count):
                 self._spawn()
@@ -99,20 +125,27 @@ class RayPool:
             raise
 
     def run(self, units: Iterable[Unit]) -> Iterator[Result]:
+        """The caller may stop reading at any time. What is under way then never shows up in a later call."""
         ray, new = self._ray, iter(units)
+        self._abandoned |= {stream: actor for stream, (actor, _) in self._busy.items()}
+        self._busy.clear()
         again: deque[_Assignment] = deque()
         while True:
             if not again and (unit := next(new, None)):  # One ahead, to know whether work is left.
                 again.append(_Assignment(unit))
             if again and self._idle:
-                actor, work = self._idle.pop(), again.popleft()
-                self._busy[actor.run.remote(work.unit)] = actor, work
+                work = again.popleft()
+                message, actor = self._pickled(work.unit), self._idle.pop()
+                self._busy[actor.run.remote(message)] = actor, work
                 continue
             if not again and not self._busy:
                 return
-            [ready], _ = ray.wait([*self._loading, *self._busy], num_returns=1)
+            [ready], _ = ray.wait([*self._loading, *self._abandoned, *self._busy], num_returns=1)
             if ready in self._loading:
                 self._loaded(ready)
+                continue
+            if ready in self._abandoned:
+                self._discard(ready)
                 continue
             actor, work = self._busy[ready]
             try:
@@ -134,18 +167,40 @@ class RayPool:
             else:
                 if isinstance(result, Exception):
                     raise result
+                show_traceback(result.traceback)
                 yield from work.accept(result)
 
     def close(self) -> None:
         if self._own_connection:
             self._ray.shutdown()
             return
-        for actor in [*self._idle, *self._loading.values(), *(actor for actor, _ in self._busy.values())]:
+        busy = [actor for actor, _ in self._busy.values()]
+        for actor in [*self._idle, *self._loading.values(), *self._abandoned.values(), *busy]:
             self._ray.kill(actor)
+
+    def _pickled(self, value: object) -> bytes:
+        """Classes made in this program travel by value, and those of a module by name."""
+        try:
+            return self._ray.cloudpickle.dumps(value)
+        except Exception as error:
+            raise UsageError(
+                f"a decoder or model made in this program cannot be sent to a worker ({describe(error)}). "
+                "Put it in a plugin file, or run without workers"
+            ) from None
+
+    def _discard(self, stream: Any) -> None:
+        """Ray cannot interrupt an actor, and a new one would have to load the model again. So it runs to its end."""
+        try:
+            self._ray.get(next(stream))
+        except StopIteration:
+            self._idle.append(self._abandoned.pop(stream))
+        except self._ray.exceptions.RayError:
+            self._ray.kill(self._abandoned.pop(stream))
+            self._spawn()
 
     def _spawn(self) -> None:
         actor = self._actor.remote()
-        self._loading[actor.load.remote(*self._arguments)] = actor
+        self._loading[actor.load.remote(self._setup)] = actor
 
     def _loaded(self, reference: Any) -> None:
         actor = self._loading.pop(reference)
@@ -162,47 +217,3 @@ class RayPool:
             raise error
         self._failed_loads = 0
         self._idle.append(actor)
-
-
-def _import_ray(local: bool) -> Any:
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
-    if local:  # Despite its name, this keeps Ray on loopback on every system. It is read at import.
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
-    try:
-        import ray
-    except ImportError:
-        raise UsageError("--workers and --ray need Ray: install the harness with its [ray] extra") from None
-    return ray
-
-
-def _connect(ray: Any, placement: Placement) -> None:
-    if placement.ray:
-        try:
-            ray.init(placement.ray, logging_level="ERROR")
-        except Exception as error:
-            raise UsageError(f"cannot reach a Ray cluster at {placement.ray}: {describe(error)}") from None
-        return
-    cores = max(torch.get_num_threads(), placement.workers or 1)
-    # Without a dashboard, Ray's API server only runs the usage module, and that one queries cloud metadata
-    # addresses even when statistics are off. Ray has no setting to leave it out.
-    with mock.patch("ray._private.node.Node.start_api_server"):
-        ray.init("local", num_cpus=cores, include_dashboard=False, object_store_memory=2**29, logging_level="ERROR")
-
-
-def _layout(ray: Any, placement: Placement) -> tuple[int, str, int, int]:
-    """How many workers, and each one's device, threads and GPUs. A worker numbers its own GPUs from 0."""
-    resources = ray.cluster_resources()
-    cpus, gpus = int(resources.get("CPU", 0)), int(resources.get("GPU", 0))
-    parts = (placement.device or ("cuda" if placement.ray else choose_devices(None)[0].type)).split("+")
-    if parts[0].startswith("cuda"):
-        count = placement.workers or max(1, gpus // len(parts))
-        if count * len(parts) > gpus:
-            raise UsageError(f"{count} workers need {count * len(parts)} GPUs, and Ray has {gpus}; or use --device cpu")
-        return count, "+".join(f"cuda:{index}" for index in range(len(parts))), int(cpus >= count), len(parts)
-    if parts[0] != "cpu":
-        raise UsageError(f"workers run on cuda or cpu; they cannot share {parts[0]} and keep their timings apart")
-    nodes = [int(node["Resources"]["CPU"]) for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
-    count = placement.workers or len(nodes)
-    if not 0 < count <= cpus:
-        raise UsageError(f"{count} workers need as many cores, and Ray has {cpus}")
-    return count, "cpu", max(1, min(nodes) // -(-count // len(nodes))), 0

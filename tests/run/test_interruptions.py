@@ -80,6 +80,7 @@ def test_a_full_disk_gets_one_message_and_the_run_resumes(cli, command, unbroken
     assert outcomes(out) == unbroken
 
 
+@pytest.mark.slow
 def test_two_ray_workers_match_one_process_though_one_is_killed_midway(cli, command, unbroken, tmp_path):
     pytest.importorskip("ray")
     out, mark = tmp_path / "run", tmp_path / "mark"
@@ -93,16 +94,17 @@ def test_two_ray_workers_match_one_process_though_one_is_killed_midway(cli, comm
 
 CLUSTER = """
 import sys
-from harness._run.cluster import _connect, _import_ray
+from harness._run.connection import connect, import_ray
 from harness._run.request import Placement
 
-ray = _import_ray(local=True)
-_connect(ray, Placement(workers=2))
+ray = import_ray(local=True)
+connect(ray, Placement("cpu", workers=2))
 print(ray.get_runtime_context().gcs_address, flush=True)
 sys.stdin.read()
 """
 
 
+@pytest.mark.slow
 def test_routers_train_on_a_running_cluster_as_they_do_in_one_process(cli, tmp_path, monkeypatch):
     pytest.importorskip("ray")
     command = [
