@@ -1,15 +1,19 @@
 """The text of a user's file, whatever their editor or spreadsheet saved it as."""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import sys
+import zlib
 from pathlib import Path
 
 from .._api.errors import UsageError
 
 MAX_BYTES = 512 << 20
 
+_ARCHIVES = (b"PK\x03\x04", b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")  # Zip, gzip, bzip2, xz, zstd.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # Before UTF-16's, with which it starts.
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,14 +38,34 @@ def checked_file(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Pa
     return file
 
 
-def read_text(path: str | os.PathLike[str], encoding: str | None = None, *, max_bytes: int = MAX_BYTES) -> str:
-    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, unless `encoding` names another. Line ends become `\\n`."""
-    file = checked_file(path, max_bytes)
+def read_bytes(file: Path, max_bytes: int = MAX_BYTES) -> bytes:
+    """The file's content, unpacked if it is gzip. Unpacking stops at the limit, whatever size the file declares."""
     try:
         data = file.read_bytes()
     except OSError as error:
         raise UsageError(f"cannot read {file}: {error.strerror}") from None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as packed:
+            # A first pass keeps nothing, so that a small file which unpacks to gigabytes takes no memory.
+            if packed.seek(max_bytes + 1) > max_bytes:
+                raise UsageError(f"{file} unpacks to more than the limit of {max_bytes >> 20} MB")
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise UsageError(f"{file} is a damaged or unfinished gzip file ({error})") from None
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None, *, max_bytes: int = MAX_BYTES) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, unless `encoding` names another. Line ends become `\\n`."""
+    file = checked_file(path, max_bytes)
+    return decode_text(file, read_bytes(file, max_bytes), encoding)
+
+
+def decode_text(file: Path, data: bytes, encoding: str | None) -> str:
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UsageError(f"{file} is an .xls workbook, or has a password; save it as .xlsx or CSV, with none")
+    if data.startswith(_ARCHIVES) or data[257:265] in (b"ustar\x0000", b"ustar  \0"):
         raise UsageError(f"{file} is a workbook or an archive; save or unpack it as CSV or JSON Lines")
     known = next((name for mark, name in _MARKS.items() if data.startswith(mark)), encoding)
     if not known and b"\0" in (head := data[:200]) and len(data) % 2 == 0:
@@ -56,7 +80,9 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None, *, max_
             raise UsageError(f"{file}, line {_line(data, error.start)}: not valid {known}") from None
         text = _windows_1252(file, data, error.start)
     # Files that were joined have a mark at each seam, and DOS tools end a file with Ctrl-Z.
-    text = re.sub("(?m)^\ufeff+", "", re.sub(r"\r\r\n|\r\n?", "\n", text)).removesuffix("\x1a")
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    if "\ufeff" in (text := text.lstrip("\ufeff")):
+        text = re.sub("\n\ufeff+", "\n", text)
     if (at := text.find("\0")) >= 0:
         raise UsageError(f"{file}, line {text.count(chr(10), 0, at) + 1}: holds a zero byte, so it is not text")
     return text

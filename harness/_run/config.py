@@ -25,12 +25,32 @@ def read_config(path: Path) -> dict[str, Any]:
 
     text = read_text(path, max_bytes=2**20)
     try:
-        content = yaml.safe_load(text) if path.suffix.lower() in (".yaml", ".yml", ".json") else tomllib.loads(text)
+        if is_yaml := path.suffix.lower() in (".yaml", ".yml", ".json"):
+            _refuse_repeats(path, yaml.compose(text, yaml.SafeLoader))
+        content = yaml.safe_load(text) if is_yaml else tomllib.loads(text)
     except (ValueError, yaml.YAMLError, RecursionError) as error:
         raise UsageError(f"cannot read {path}: {' '.join(str(error).split())}") from None
     if not isinstance(content, dict) or not content:
         raise UsageError(f"{path} must hold settings, such as decoders and models")
+    spellings: dict[str, Any] = {}
+    for written in content:
+        if (first := spellings.setdefault(_flag(written), written)) != written:
+            raise UsageError(f"{path}: '{written}' is set twice, also as '{first}'")
     return content
+
+
+def _refuse_repeats(path: Path, root: Any) -> None:
+    """YAML's loader would keep the last value of a key, among the settings or in a table such as `vars`."""
+    tables = [root, *(value for _, value in root.value)] if root and root.id == "mapping" else []
+    for table in (table for table in tables if table.id == "mapping"):
+        seen: dict[str, Any] = {}
+        for key, _ in table.value:
+            if key.id == "scalar" and seen.setdefault(key.value, key) is not key:
+                raise UsageError(f"{path}, line {key.start_mark.line + 1}: '{key.value}' is set twice")
+
+
+def _flag(key: Any) -> str:
+    return str(key).strip().lower().replace("_", "-")
 
 
 def config_arguments(name: str, flags: Collection[str], assignments: Sequence[str] = ()) -> list[str]:
@@ -48,7 +68,7 @@ def config_arguments(name: str, flags: Collection[str], assignments: Sequence[st
 
     arguments = []
     for written, value in config.items():
-        key = str(written).strip().lower().replace("_", "-")
+        key = _flag(written)
         if key == "description":
             continue
         if key not in flags:
