@@ -74,7 +74,8 @@ def _lines(file: Path, sheet: Any) -> Iterator[tuple[str, list[Any]]]:
     for number, row in enumerate(sheet.iter_rows(), 1):
         if number > MAX_ROWS + HEADER_WITHIN:
             raise too_many_rows(file)
-        if any(str(cell).strip() for cell in (cells := [_value(cell) for cell in row])):
+        cells = [_value(cell) for cell in row]
+        if any(cell != "" for cell in cells):
             yield f"{file}, sheet '{sheet.title}', row {number}", cells
 
 
