@@ -21,13 +21,19 @@ class Sample:
 
     `prompt` is sent as one user turn. `reference` is whatever the scorer needs, as JSON data: it is stored with
     the run, so that a run can be scored again without its data set. `solution` is a response that must pass, with
-    which the scorer is proved before a run.
+    which the scorer is proved before a run. If `messages` (each with a role and a content) is given, the model gets
+    that conversation, and `prompt` is its text for people to read.
     """
 
     id: str
     prompt: str
     reference: Any = None
     solution: str | None = None
+    messages: Sequence[Mapping[str, str]] | None = None
+
+    @property
+    def model_input(self) -> str | Sequence[Mapping[str, str]]:
+        return self.messages or self.prompt
 
 
 @dataclass(frozen=True)
@@ -47,7 +53,7 @@ class Score:
 class Task:
     """A benchmark. Subclass it as a dataclass, whose fields are the task's options.
 
-    Raise `version` when the samples, prompt, stop strings or scorer change.
+    Raise `version` when the samples, prompt or stop strings change. An edit to the scorer redoes the scores by itself.
     """
 
     name: str
@@ -56,6 +62,7 @@ class Task:
     default_limit: int | None = None  # How many samples a run takes without --limit; None is all.
     parallel: bool = True  # If false, `score` is called on the main thread only, as signal timers need.
     lasting_name: str | None = None  # For `resolve_task`: a name that finds this task from any working folder.
+    show_prompt: bool = False  # Whether the plan prints the first prompt, as for one made from a user's columns.
 
     def samples(self, data_dir: Path | None) -> Sequence[Sample]:
         """Every sample, in a stable order. `data_dir` is the user's --data-dir."""

@@ -12,6 +12,7 @@ from ..scoring.code import TIMEOUT, score_code, wrong_code
 from ..scoring.extraction import undefined_calls
 from ..scoring.math import math_versions, score_math
 from ..scoring.numbers import score_number
+from ..scoring.stops import A_FUNCTION, A_NUMBER, answer_end
 from .datasets import load_split
 
 _INSTRUCTION = r"Please reason step by step, and put your final answer within \boxed{}."
@@ -42,6 +43,9 @@ class Gsm8k(Task):
             samples.append(Sample(str(index), prompt, row["answer"].rpartition("####")[2].strip(), row["answer"]))
         return samples
 
+    def answer_end(self, response: str) -> int | None:
+        return answer_end(response, self.stop_strings, A_NUMBER)
+
     def score(self, sample: Sample, response: str) -> Score:
         metrics = {"lm_eval_accuracy": float(_flexible_match(response, sample.reference))}
         return dataclasses.replace(score_number(response, sample.reference), metrics=metrics)
@@ -52,6 +56,7 @@ class Gsm8k(Task):
 
 def _flexible_match(response: str, gold: str) -> bool:
     """lm-eval's flexible-extract filter and string match, faults included: it fails 29.00 against 29."""
+    response = re.split(r"Question:|</s>|<\|im_end\|>", response, maxsplit=1)[0]  # It stops at these wherever they are.
     found = re.findall(r"-?[$0-9.,]{2,}|-?[0-9]+", response)
     return bool(found) and re.sub("[,$]", "", found[-1]).removesuffix(".") == gold.replace(",", "")
 
@@ -135,6 +140,9 @@ class Mbpp(_CodeTask):
             reference = {"tests": f"{row.get('test_setup_code') or ''}\n{tests}", "function": function}
             samples.append(Sample(str(row["task_id"]), shots + _mbpp_question(row), reference, row["code"]))
         return samples
+
+    def answer_end(self, response: str) -> int | None:
+        return answer_end(response, self.stop_strings, A_FUNCTION)
 
 
 def _mbpp_question(row: dict) -> str:

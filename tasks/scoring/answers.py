@@ -1,0 +1,85 @@
+"""Where a response gives its answer: in its last box, else after its last mark, else at the end of its prose."""
+
+import re
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
+
+from .boxes import Box, is_placeholder, real_boxes
+
+_MARK = re.compile(
+    r"(?P<hashes>(?<!#)####(?!#))|(?P<tag><(?:final_)?answer>|\[answer\])"
+    r"|\b(?:final|correct) (?:answer|result)[*_ ]*(?:[:=\uff1a]|\n|is\b)|\banswer(?: to [^.:\n]{1,40}?)? is\b"
+    r"|(?P<label>\banswer[*_\" ]*[:=\uff1a]|^[#* ]+answer[* ]*$)|\u7b54\u6848[\u662f\u4e3a:\uff1a]",
+    re.IGNORECASE | re.MULTILINE,
+)
+_LEAD = re.compile(r"(?:[\s:\uff1a]|(?:\*\*|__)(?=[\s:]))*")
+_DISPLAY = re.compile(r"\\\[.*?\\\]|\$\$.*?\$\$", re.DOTALL)
+_HEADING = re.compile(r"[*_ ]*(?:\d+[.):][*_]* +[*_]*)?[A-Za-z]{2}")
+_SHORT = re.compile(r"\W*(?:[^\s=]+\s*){1,3}")
+_CORRECTION = re.compile(r"\b(?:no|not|wait|rather|actually|but|wrong|instead|sorry|mistake|correction|oops)\b", re.I)
+
+
+class Answer(NamedTuple):
+    place: Literal["box", "mark", "prose"]
+    text: str
+
+
+def candidates(text: str) -> Iterator[Answer]:
+    """Best first. A box is final; a mark or prose in which the reader finds no value gives way to the next."""
+    work, closed, conclusion = text.rpartition("</reasoning>")
+    # Prompts that ask for <reasoning> show it to the reader, so it still counts if no answer is given after it.
+    if closed:
+        yield from _given(conclusion)
+    yield from _given(work if closed else text)
+    yield Answer("prose", text)
+
+
+def is_answered(text: str) -> bool:
+    """Whether the text has a box or a marked answer."""
+    return any(answer.place == "box" or re.search(r"\d|^\W*\w+\W*$", answer.text) for answer in _given(text))
+
+
+def boxed_list(text: str) -> list[str]:
+    """The contents of the last boxes that stand side by side, with no correction between them."""
+    boxes = real_boxes(text)
+    run = boxes[-1:]
+    for box in reversed(boxes[:-1]):
+        if len(gap := text[box.end : run[0].start]) > 60 or _CORRECTION.search(gap):
+            break
+        run.insert(0, box)
+    return [box.content for box in run]
+
+
+def _given(text: str) -> Iterator[Answer]:
+    if boxes := real_boxes(text):
+        yield Answer("box", _last(boxes).content)
+        return
+    for mark in reversed(list(_MARK.finditer(text))):
+        if (marked := _marked(text, mark)) and not is_placeholder(marked.replace("boxed", "")):
+            yield Answer("mark", marked)
+
+
+def _last(boxes: list[Box]) -> Box:
+    """After a box with a number, `\\boxed{N}` only shows the format."""
+    shows_format = len(boxes) > 1 and boxes[-1].content in ("N", "X", "x") and boxes[-2].content[-1].isdigit()
+    return boxes[-2 if shows_format else -1]
+
+
+def _marked(text: str, mark: re.Match[str]) -> str | None:
+    """What follows a mark, or None if it only opens the working."""
+    rest = text[mark.end() : mark.end() + 2000]
+    rest = re.split(r"</|\[/", rest[len(_LEAD.match(rest)[0]) :], maxsplit=1)[0].strip()  # type: ignore[index]
+    if mark["tag"]:
+        return rest
+    line, _, below = rest.partition("\n")
+    if display := _DISPLAY.match(rest):
+        return display[0]
+    if mark["hashes"] and below and _HEADING.match(line):
+        return None
+    if mark["label"] and not _SHORT.fullmatch(line[:80]):
+        above = text[: mark.start()].rstrip("#*_ \n").rpartition("\n")[2]
+        if not above or above.endswith("?") or "Question:" in above:
+            return None
+    if line.rstrip("*_ ").endswith(":") and (display := _DISPLAY.match(below.lstrip())):
+        return display[0]
+    return line

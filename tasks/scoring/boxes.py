@@ -1,0 +1,62 @@
+"""The boxes of a response, in all the ways that models write them."""
+
+import re
+from typing import NamedTuple
+
+# A backspace is what is left of `\b` in a file that was written without escapes.
+_BOX = re.compile(
+    r"(?:\\(?:boxed|fbox|framebox)|\x08oxed)(?![a-zA-Z])\s*|(?<![a-zA-Z])boxed\s*(?=\{)|<\|begin_of_box\|>"
+)
+_CLOSERS = {"{": "}", "(": ")", "[": "]"}
+_LINE_END = re.compile(r"\n|\\[\])]|(?<!\\)\$(?!\d)|<\|end_of_box\|>|[.,;]\s+(?=[A-Za-z]{2})")
+_BARE = re.compile(r"-?\\?\$?\d(?:[^\s$]|(?<=\\)\s)*|\\[a-z]+[^\s$]*")
+_FILLER = re.compile(
+    r"\\(?:[hv]?phantom|hspace)\{[^{}]*\}|\\(?:text\w*|math\w+|mbox|[lc]?dots\w?|q?quad|square|Box|underline|[lr]angle)"
+    r"|(?<![a-z])(?:your|my|the|final|correct|numeric(?:al)?|answers?|ans|result|solution|number|value|expression|"
+    r"insert|put|goes|here|placeholder|letter|todo|tbd|xx+)(?![a-z])|[\W_]",
+    re.IGNORECASE,
+)
+
+
+class Box(NamedTuple):
+    start: int
+    end: int
+    content: str
+
+
+def real_boxes(text: str) -> list[Box]:
+    """In order, and without placeholders such as `\\boxed{}` or `\\boxed{your answer}`."""
+    boxes: list[Box] = []
+    limit = len(text)
+    for opening in reversed(list(_BOX.finditer(text))):
+        content, length = _content(text[opening.end() : limit].partition("</")[0], opening[0].startswith("<"))
+        limit = opening.start()
+        if not is_placeholder(content):
+            boxes.append(Box(limit, opening.end() + length, content.strip()))
+    return boxes[::-1]
+
+
+def last_box(text: str) -> str | None:
+    """What the last box holds, placeholders aside."""
+    return boxes[-1].content if (boxes := real_boxes(text)) else None
+
+
+def is_placeholder(content: str) -> bool:
+    return not _FILLER.sub("", content) and not re.search(r"[\u221e\u2205]|\\\{\s*\\\}|^\s*[<>=]\s*$", content)
+
+
+def _content(rest: str, tagged: bool) -> tuple[str, int]:
+    """What the box holds, and how much of `rest` it takes. One that is never closed ends with its formula or line."""
+    line = _LINE_END.split(rest, maxsplit=1)[0]
+    if tagged:
+        return rest.partition("<|end_of_box|>")[0], len(line)
+    if (closer := _CLOSERS.get(opener := rest[:1])) is None:
+        bare = _BARE.match(line)
+        return (bare[0].rstrip(".,;"), bare.end()) if bare else ("", 0)
+    depth = 0
+    for mark in re.finditer(r"\\.|[][(){}]", rest):
+        depth += {opener: 1, closer: -1}.get(mark[0], 0)
+        if not depth:
+            inside = rest[1 : mark.start()]
+            return inside if opener == "{" or "," not in inside else rest[: mark.end()], mark.end()
+    return line[1:].rstrip(". "), len(line)

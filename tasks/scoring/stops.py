@@ -1,0 +1,63 @@
+"""Where a model has gone on past its answer. A stop string in the middle of its reasoning is no such place."""
+
+import re
+from collections.abc import Sequence
+
+from .answers import is_answered
+from .thinking import is_quoted, spoken, thinking_spans
+
+# What the text before a stop string must hold for it to be an attempt at an answer.
+ANY_TEXT = re.compile(r"\S")
+A_NUMBER = re.compile(r"\d(?<![Ss]tep \d)(?![.)] +[*A-Z][^\n]*[:*]\s*$)", re.MULTILINE)
+A_FUNCTION = re.compile(r"\bdef \w+ ?\(|\blambda\b|^\s*(?:import|from|return) ", re.MULTILINE)
+
+_LABEL = re.compile(r"\b(?:Question|Problem|Exercise|Q|User|Human|USER|QUESTION|PROBLEM)(?: #?\d+)?\**:|\[Question\]")
+_OPENS_LINE = re.compile(
+    r"(?:\A|\n|[.!?}$\])>\d])\s*(?P<dress>[#*_>\s-]*(?:(?:next|new|another|follow-up|practice|bonus) )?)\Z", re.I
+)
+
+
+def answer_end(response: str, stops: Sequence[str], attempt: re.Pattern[str] = ANY_TEXT) -> int | None:
+    """The first of the stop strings that follows an answer and is not part of a sentence, a string or the thinking."""
+    places = sorted((found.start(), stop) for stop in stops if stop for found in re.finditer(re.escape(stop), response))
+    thinking = thinking_spans(response) if places else []
+    for at, stop in places:
+        if any(start <= at < end for start, end in thinking):
+            continue
+        if re.search(r"\w:\s*$", stop):
+            blank = len(stop) - len(stop.lstrip())
+            ends = _opens_example(response, at + blank, stop.strip(), attempt)
+        elif re.fullmatch(r"\[\w+\]", stop):
+            ends = _closes_example(response, at, stop, attempt)
+        else:
+            ends = not thinking or bool(spoken(response[:at]).strip())
+        if ends:
+            return at
+    return None
+
+
+def own_part(response: str) -> str:
+    """What a response says about its own question: no thinking, and no further example under any usual label."""
+    text = spoken(response)
+    labels = _LABEL.finditer(text)
+    return text[: next((at.start() for at in labels if _opens_example(text, at.start(), at[0], A_NUMBER)), None)]
+
+
+def _opens_example(text: str, at: int, label: str, attempt: re.Pattern[str]) -> bool:
+    if not (lead := _OPENS_LINE.search(text[max(0, at - 40) : at])):
+        return False
+    if is_answered(before := spoken(text[:at])):
+        return True
+    if not attempt.search(before):
+        return False
+    # With no final answer so far, the model may be putting the question to itself, and answer it below.
+    rest = text[at + len(label) :].partition(label)[0]
+    asks_itself = lead["dress"].strip() or not re.search(r"\d", rest.strip().partition("\n")[0])
+    return not (asks_itself and attempt is not ANY_TEXT and is_answered(rest))
+
+
+def _closes_example(text: str, at: int, marker: str, attempt: re.Pattern[str]) -> bool:
+    before, after = text[:at].rpartition("\n")[2], text[at + len(marker) :].partition("\n")[0]
+    if is_quoted(text, at, at + len(marker)) or "#" in before or not attempt.search(spoken(text[:at])):
+        return False
+    return not before.strip(" \t`") or not re.match(r"[.,;:]| *[a-z]", after)

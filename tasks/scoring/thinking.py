@@ -1,0 +1,51 @@
+"""The part of a response that is meant as its answer: not the thinking, and nothing past an end token."""
+
+import re
+
+_THINK = r"think|thinking|thought|thoughts|scratchpad|seed:think"
+_TAG = re.compile(
+    rf"(?P<open><(?:{_THINK})>|\[THINK\]|<\|begin_of_thought\|>|\u25c1think\u25b7|<\|channel\|?>(?:analysis|thought))"
+    rf"|</(?:{_THINK})>|\[/THINK\]|<\|end_of_thought\|>|\u25c1/think\u25b7|<\|channel\|>final<\|message\|>|<channel\|>",
+    re.IGNORECASE,
+)
+_END_TOKEN = re.compile(
+    r"</s>|<eos>|\[EOS\]|<end_of_turn>|<turn\|>|<\uff5cend\u2581of\u2581sentence\uff5c>"
+    r"|<\|(?:end|eos|eot|eot_id|eom_id|return|endoftext|end_of_text|end_of_turn|im_end|role_end|user)\|>",
+    re.IGNORECASE,
+)
+
+
+def thinking_spans(text: str) -> list[tuple[int, int]]:
+    """Where the model thinks. The opening tag may have been in the prompt, and the closing one may never come."""
+    spans: list[tuple[int, int]] = []
+    start = None
+    for tag in _TAG.finditer(text):
+        if is_quoted(text, tag.start(), tag.end()):
+            continue
+        if tag["open"]:
+            start = tag.start() if start is None else start
+        elif start is not None or not spans:
+            spans.append((start or 0, tag.end()))
+            start = None
+        else:
+            spans.append(tag.span())
+    if start is not None:
+        answer = text.rfind("<answer>", start)
+        spans.append((start, answer if answer >= 0 else len(text)))
+    return spans
+
+
+def spoken(response: str) -> str:
+    """The response without its thinking, up to an end token of any model that arrived as text."""
+    for start, end in reversed(thinking_spans(response)):
+        response = f"{response[:start]}\n{response[end:]}"
+    ends = (token.start() for token in _END_TOKEN.finditer(response) if not is_quoted(response, *token.span()))
+    return response[: next(ends, None)]
+
+
+def is_quoted(text: str, start: int, end: int) -> bool:
+    """Whether that stretch stands within quotes on its line, as in a string of code or a mention of a tag."""
+    before = text[max(0, start - 200) : start].rpartition("\n")[2]
+    after = text[end : end + 200].partition("\n")[0]
+    before = re.sub(r"(?<=\w\w)'|(?<=\bI)'|```", "", before)  # Apostrophes and fences open no quotation.
+    return any(before.count(quote) % 2 and quote in after for quote in "\"'`")
