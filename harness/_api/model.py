@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .backend import Backend
+
 
 @dataclass(frozen=True)
 class ModelSpec:
@@ -18,6 +20,12 @@ class ModelSpec:
         routers: a folder of routers that come with the model.
         training_prompts: what to train routers on, for a model that the usual data does not suit.
         trust_remote_code: whether the checkpoint's own code may run. The harness sets it from --trust-remote-code.
+        backend: what computes the logits: a `Backend` subclass, "transformers" or "harness". By default it is the
+            harness's own transformer if that knows the architecture, and otherwise transformers.
+        adapter: a LoRA adapter to merge: a folder, or a Hub id with an optional `@revision`.
+        mask_id, stop_ids, shift, block_size: as in `Backend`, where the checkpoint does not say, or says wrongly.
+        full_attention: hand a transformers model a mask that lets every position see every other.
+        own_decoder: the decoder that the model was trained for, if other decoders' rows need a note to say so.
     """
 
     name: str
@@ -33,3 +41,11 @@ class ModelSpec:
     routers: Path | None = None
     training_prompts: Path | None = None
     trust_remote_code: bool = False
+    backend: type[Backend] | str | None = None
+    adapter: str | None = None
+    mask_id: int | None = None
+    stop_ids: Sequence[int] = ()
+    shift: bool | None = None
+    block_size: int | None = None
+    full_attention: bool = False
+    own_decoder: str | None = None

@@ -1,64 +1,117 @@
-"""Autoregressive baselines: transformers' own `generate` with its KV cache, under the same timer rules."""
+"""Reference rows: transformers' own `generate` with its KV cache, under the same timer rules."""
 
+import contextlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from time import perf_counter
 
 import torch
+from torch import Tensor
 
 from .._api.errors import UsageError
 from .._api.generation import Generation, find_answer
 from .._models.description import ModelDescription
-from .._models.devices import out_of_memory, synchronize
+from .._models.devices import attention_kernels, out_of_memory, synchronize
+from .._models.pretrained import load_pretrained
+from .._models.traits import DIFFUSION_GEMMA
 from .driver import WARM_UP_STEPS, Outcome, too_large
 from .sequence import Job
 
 
-class AutoregressiveDriver:
+class ReferenceDriver:
     batch_limit = 1
+    loader: str
 
     def __init__(self, model: ModelDescription, devices: Sequence[torch.device], dtype: torch.dtype) -> None:
         import transformers
 
         if len(devices) > 1:
-            raise UsageError(f"{model.name} is autoregressive, and runs on one device only")
+            raise UsageError(f"{model.name} is run by transformers' generate, on one device only")
         self.model, self.devices = model, devices
-        transformers.logging.disable_progress_bar()
-        network, report = transformers.AutoModelForCausalLM.from_pretrained(
-            model.checkpoint.folder, dtype=dtype, trust_remote_code=False, output_loading_info=True
-        )
-        if report["missing_keys"]:  # transformers would fill them with random numbers.
-            raise UsageError(f"{model.checkpoint.folder}: the tensor {min(report['missing_keys'])} is missing")
-        self.network = network.to(devices[0]).eval()
-        # Greedy like every other row, whatever sampling or penalties the checkpoint recommends.
-        self.network.generation_config = transformers.GenerationConfig(
-            do_sample=False, use_cache=True, eos_token_id=sorted(model.stop_ids), pad_token_id=model.eos_id
-        )
+        loader = getattr(transformers, self.loader)
+        self.network = load_pretrained(loader, model.checkpoint.folder, dtype).to(devices[0])
 
     def decode(self, jobs: Iterable[Job], batch_size: int = 1) -> Iterator[tuple[int, Outcome]]:
         for index, job in enumerate(jobs):
             self.model.check_fits(len(job.prompt), job.gen_length)
-            yield index, self._generate(job)
+            yield index, self._timed(job)
 
     def warm_up(self, job: Job) -> None:
-        self._generate(replace(job, gen_length=min(job.gen_length, WARM_UP_STEPS)))
+        self._timed(job, WARM_UP_STEPS)
+
+    def _generate(self, prompt: Tensor, job: Job, steps: int | None) -> tuple[Tensor, int, int]:
+        """The new tokens, the forwards and the positions computed, in at most `steps` forwards."""
+        raise NotImplementedError
 
     @torch.inference_mode()
-    def _generate(self, job: Job) -> Generation:
-        prompt = torch.tensor([job.prompt], device=self.devices[0])
-        synchronize(self.devices)
-        began = perf_counter()
-        try:
-            output = self.network.generate(
-                prompt, attention_mask=torch.ones_like(prompt), max_new_tokens=job.gen_length
-            )
-        except (RuntimeError, MemoryError) as error:
-            if out_of_memory(error):
-                raise too_large(self.model, self.devices) from None
-            raise
-        synchronize(self.devices)
-        seconds = perf_counter() - began
-        new = output[0, len(job.prompt) :].tolist()
+    def _timed(self, job: Job, steps: int | None = None) -> Generation:
+        device = self.devices[0]
+        prompt = torch.tensor([job.prompt], device=device)
+        with attention_kernels(device), _seeded(device, job.seed):
+            synchronize(self.devices)
+            began = perf_counter()
+            try:
+                output, forwards, positions = self._generate(prompt, job, steps)
+            except (RuntimeError, MemoryError) as error:
+                if out_of_memory(error):
+                    raise too_large(self.model, self.devices) from None
+                raise
+            synchronize(self.devices)
+            seconds = perf_counter() - began
+        new = output.tolist()[: job.gen_length]
         tokens = new + [self.model.eos_id] * (job.gen_length - len(new))
         answer = find_answer(self.model, tokens, job.stop_strings)
-        return Generation(tokens, *answer, len(new), len(job.prompt) + len(new) - 1, seconds, len(new), seconds)
+        return Generation(tokens, *answer, forwards, positions, seconds, forwards, seconds)
+
+
+class AutoregressiveDriver(ReferenceDriver):
+    loader = "AutoModelForCausalLM"
+
+    def __init__(self, model: ModelDescription, devices: Sequence[torch.device], dtype: torch.dtype) -> None:
+        from transformers import GenerationConfig
+
+        super().__init__(model, devices, dtype)
+        # Greedy like every other row, whatever sampling or penalties the checkpoint recommends.
+        self.network.generation_config = GenerationConfig(
+            do_sample=False, use_cache=True, eos_token_id=sorted(model.stop_ids), pad_token_id=model.eos_id
+        )
+
+    def _generate(self, prompt: Tensor, job: Job, steps: int | None) -> tuple[Tensor, int, int]:
+        length = min(job.gen_length, steps or job.gen_length)
+        output = self.network.generate(prompt, attention_mask=torch.ones_like(prompt), max_new_tokens=length)[0]
+        return output[len(job.prompt) :], len(output) - len(job.prompt), len(output) - 1
+
+
+class DiffusionGemmaDriver(ReferenceDriver):
+    """The checkpoint's own sampler settings hold: it has no greedy mode."""
+
+    loader = DIFFUSION_GEMMA
+
+    def __init__(self, model: ModelDescription, devices: Sequence[torch.device], dtype: torch.dtype) -> None:
+        super().__init__(model, devices, dtype)
+        settings = self.network.generation_config
+        settings.max_length = None  # It would overrule a generation length of exactly 256.
+        settings.cache_implementation = None  # A static cache compiles the model, which no other row does.
+        settings.return_dict_in_generate = True
+        if model.spec.stop_ids or settings.eos_token_id is None:
+            settings.eos_token_id = sorted(model.stop_ids)
+
+    def _generate(self, prompt: Tensor, job: Job, steps: int | None) -> tuple[Tensor, int, int]:
+        """As for block-causal models, a pass that only fills the cache is timed, and is no forward."""
+        passes: list[None] = []
+        limits = {"max_new_tokens": 1, "max_denoising_steps": steps} if steps else {"max_new_tokens": job.gen_length}
+        with self.network.model.decoder.register_forward_hook(lambda *_: passes.append(None)):
+            output = self.network.generate(prompt, **limits).sequences[0]
+        canvas = self.network.config.canvas_length
+        return output[len(job.prompt) :], len(passes), len(output) - canvas + len(passes) * canvas
+
+
+@contextlib.contextmanager
+def _seeded(device: torch.device, seed: int) -> Iterator[None]:
+    """Seed the device's generator for one sample, and leave a host program's as it was."""
+    seed %= 2**63
+    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        if device.type == "cuda":
+            torch.cuda.default_generators[device.index].manual_seed(seed)
+        else:
+            (torch.mps if device.type == "mps" else torch.default_generator).manual_seed(seed)
+        yield

@@ -1,5 +1,6 @@
 """A model with its weights on a device."""
 
+import copy
 import math
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ import torch
 from .._api.errors import HarnessError, UsageError
 from .._models.description import ModelDescription
 from .._models.devices import (
+    attention_kernels,
     choose_devices,
     choose_dtype,
     keep_freed_memory,
@@ -16,10 +18,13 @@ from .._models.devices import (
     require_memory,
     torch_dtype,
 )
-from .autoregressive import AutoregressiveDriver
+from .autoregressive import AutoregressiveDriver, DiffusionGemmaDriver, ReferenceDriver
+from .backend import BackendNetwork
 from .driver import Driver
-from .transformer import Window
+from .transformer import Transformer, Window
 from .weights import ShardReader, build_transformer
+
+_UNKNOWN_SIZE = 10**9  # Parameters; enough for a backend to be given every thread.
 
 
 class Engine:
@@ -28,19 +33,20 @@ class Engine:
         self.devices = devices = choose_devices(device)
         self.device = str(devices[0])
         self.dtype = choose_dtype(dtype or info.spec.dtype, devices[0])
-        if info.architecture:  # Before a download of many gigabytes.
-            require_memory(info.name, info.architecture.parameters(), self.dtype, devices)
+        require_memory(info.name, info.parameters, self.dtype, devices)  # Before a download of many gigabytes.
         info.check_weights()
-        tensors = info.checkpoint.tensors
-        self.parameters = sum(math.prod(shape) for _, shape in tensors.values())
-        self.driver: Driver | AutoregressiveDriver
+        self.parameters = info.parameters
+        self.network: Transformer | BackendNetwork | None = None
+        self.driver: Driver | ReferenceDriver
         try:
-            if info.architecture:
-                network = build_transformer(info.architecture, ShardReader(tensors), devices, torch_dtype(self.dtype))
-                self.driver = Driver(info, network, devices)
-            else:
+            if info.reference:
+                self.parameters = sum(math.prod(shape) for _, shape in info.checkpoint.tensors.values())
                 require_memory(info.name, self.parameters, self.dtype, devices)
-                self.driver = AutoregressiveDriver(info, devices, torch_dtype(self.dtype))
+                reference = AutoregressiveDriver if info.family == "autoregressive" else DiffusionGemmaDriver
+                self.driver = reference(info, devices, torch_dtype(self.dtype))
+            else:
+                self.network = self._load_network()
+                self.driver = Driver(info, self.network, devices)
         except (RuntimeError, MemoryError) as error:
             if not out_of_memory(error):
                 raise
@@ -48,15 +54,29 @@ class Engine:
         if devices[0].type == "cpu":
             keep_freed_memory()
 
+    def _load_network(self) -> Transformer | BackendNetwork:
+        info, dtype = self.description, torch_dtype(self.dtype)
+        if info.architecture:
+            read = ShardReader(info.checkpoint.tensors)
+            merged = info.adapter.merged(read) if info.adapter else read
+            return build_transformer(info.architecture, merged, self.devices, dtype)
+        assert info.implementation
+        # A copy holds the weights, so that they are freed with the engine while the plan keeps its description.
+        network = BackendNetwork(info, copy.copy(info.implementation), self.devices, dtype)
+        self.parameters = network.parameters or _UNKNOWN_SIZE
+        return network
+
     @torch.inference_mode()
     def logits(
         self, ids: Sequence[int], positions: Sequence[int] | None = None, *, block_length: int | None = None
     ) -> torch.Tensor:
         info = self.description
-        if not isinstance(self.driver, Driver):
-            raise UsageError(f"{info.name} is autoregressive; take its logits from transformers")
+        if self.network is None:
+            kind = "autoregressive" if info.family == "autoregressive" else "run by its own generate"
+            raise UsageError(f"{info.name} is {kind}; take its logits from transformers")
         info.check_fits(len(ids), 0, "the sequence")
         rows = np.arange(len(ids)) if positions is None else np.array(positions, np.int64)
         block = (block_length or info.decoder_defaults["block_length"]) if info.block_causal else 0
         window = Window(np.array(ids, np.int64), 0, (rows - info.shifted).clip(0), len(ids), None, block)
-        return self.driver.transformer([window]).float()
+        with attention_kernels(self.devices[0]):
+            return self.network([window]).float()

@@ -12,14 +12,14 @@ from .layers import MLP, swiglu
 
 @dataclass
 class Mixture:
-    """LLaDA2.0's mixture of experts. Tokens are sorted by expert, so each expert does one matrix product."""
+    """Tokens are sorted by expert, so each expert does one matrix product."""
 
     sizes: Experts
     router: Tensor  # [experts, width], float32
-    bias: Tensor  # [experts], float32
+    bias: Tensor | None  # [experts], float32
     gate_up: Tensor  # [experts, 2 * inner, width]
     down: Tensor  # [experts, width, inner]
-    shared: MLP
+    shared: MLP | None
 
     def __call__(self, x: Tensor) -> Tensor:
         chosen, weights = self._route(x)
@@ -28,11 +28,16 @@ class Mixture:
         inputs = x[order // self.sizes.per_token]
         outputs = _grouped(swiglu(_grouped(inputs, self.gate_up, ends)), self.down, ends)
         by_token = torch.empty_like(outputs).index_copy_(0, order, outputs).unflatten(0, chosen.shape)
-        return (by_token * weights[..., None]).sum(1).to(x.dtype).add_(self.shared(x))
+        mixed = (by_token * weights[..., None]).sum(1).to(x.dtype)
+        return mixed.add_(self.shared(x)) if self.shared else mixed
 
     def _route(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The bias steers the choice only; the weights are the plain scores."""
-        scores = F.linear(x.float(), self.router).sigmoid()
+        """Each token's experts, and their weights."""
+        logits = F.linear(x.float(), self.router)
+        if self.bias is None:
+            weights, chosen = logits.softmax(-1).topk(self.sizes.per_token)
+            return chosen, weights
+        scores = logits.sigmoid()  # The bias steers the choice only; the weights are the plain scores.
         groups = (scores + self.bias).unflatten(1, (self.sizes.groups, -1))
         best = groups.topk(2).values.sum(-1).topk(self.sizes.groups_kept).indices
         dropped = torch.ones(groups.shape[:2], dtype=torch.bool, device=x.device).scatter_(1, best, False)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._api.errors import UsageError
 from .._files.digest import digest
-from .driver import Driver
+from .._models.devices import attention_kernels
 from .engine import Engine
 from .transformer import Window
 
@@ -20,10 +20,10 @@ class Likelihood:
 
     def __init__(self, model: Engine, context: Sequence[int], continuation: Sequence[int]) -> None:
         info = model.description
-        if not isinstance(model.driver, Driver) or info.block_causal:
+        if model.network is None or info.block_causal:
             raise UsageError(f"log-likelihoods need a diffusion model with full attention, which {info.name} is not")
         info.check_fits(len(context) + len(continuation), 0, "a log-likelihood request")
-        self._info, self._transformer = info, model.driver.transformer
+        self._info, self._network, self._device = info, model.network, model.devices[0]
         self._ids, self._start = np.array([*context, *continuation], np.int64), len(context)
         self._target = torch.tensor(continuation, dtype=torch.int64)
 
@@ -64,4 +64,6 @@ class Likelihood:
             ids, positions = self._ids.copy(), self._start + np.flatnonzero(mask)
             ids[positions] = self._info.mask_id
             windows.append(Window(ids, 0, positions - self._info.shifted, len(ids), None, 0))
-        return self._transformer(windows).float().log_softmax(-1).split([int(mask.sum()) for mask in masks])
+        with attention_kernels(self._device):
+            logits = self._network(windows)
+        return logits.float().log_softmax(-1).split([int(mask.sum()) for mask in masks])

@@ -109,8 +109,10 @@ class _Builder:
         return Mixture(
             experts,
             router=exact.fused(f"{mlp}.gate.weight"),
-            bias=exact.fused(f"{mlp}.gate.expert_bias"),
+            bias=exact.fused(f"{mlp}.gate.expert_bias") if experts.grouped else None,
             gate_up=stacked(routed, "gate", "up").unflatten(0, (experts.count, -1)),
             down=stacked(routed, "down").unflatten(0, (experts.count, -1)),
-            shared=MLP(linear(stacked(shared, "gate", "up")), linear(stacked(shared, "down"))),
+            shared=MLP(linear(stacked(shared, "gate", "up")), linear(stacked(shared, "down")))
+            if experts.shared
+            else None,
         )

@@ -2,8 +2,8 @@
 
 import json
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._api.errors import UsageError
@@ -12,14 +12,17 @@ from .families import Family
 
 @dataclass(frozen=True)
 class Experts:
+    """`grouped` is LLaDA2.0's routing: sigmoids, a bias and groups. Without it, the weights are a plain softmax."""
+
     count: int
     per_token: int
     width: int
-    shared: int
-    dense_layers: int
-    groups: int
-    groups_kept: int
-    scale: float
+    shared: int = 0
+    dense_layers: int = 0
+    grouped: bool = False
+    groups: int = 1
+    groups_kept: int = 1
+    scale: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -70,9 +73,13 @@ class Architecture:
         return shapes
 
     def _expert_shapes(self, mlp: str, experts: Experts) -> dict[str, tuple[int, ...]]:
-        shapes = {f"{mlp}.gate.weight": (experts.count, self.width), f"{mlp}.gate.expert_bias": (experts.count,)}
+        shapes: dict[str, tuple[int, ...]] = {f"{mlp}.gate.weight": (experts.count, self.width)}
         inner = {f"experts.{index}": experts.width for index in range(experts.count)}
-        for name, size in (inner | {"shared_experts": experts.width * experts.shared}).items():
+        if experts.grouped:
+            shapes[f"{mlp}.gate.expert_bias"] = (experts.count,)
+        if experts.shared:
+            inner["shared_experts"] = experts.width * experts.shared
+        for name, size in inner.items():
             shapes[f"{mlp}.{name}.gate_proj.weight"] = shapes[f"{mlp}.{name}.up_proj.weight"] = (size, self.width)
             shapes[f"{mlp}.{name}.down_proj.weight"] = (self.width, size)
         return shapes
@@ -100,7 +107,6 @@ def read_architecture(family: Family, config: Mapping[str, Any], where: str) -> 
 
     width, heads = number("hidden_size"), number("num_attention_heads")
     head_size = number("head_dim", width // heads)
-    sparse = "mlp" in family.tensors
     architecture = Architecture(
         family,
         width=width,
@@ -115,21 +121,30 @@ def read_architecture(family: Family, config: Mapping[str, Any], where: str) -> 
         theta=number("rope_theta", whole=False),
         eps=number("rms_norm_eps", whole=False),
         tied=bool(config.get(family.keys.get("tie_word_embeddings", "tie_word_embeddings"))),
-        experts=Experts(
-            count=number("num_experts"),
-            per_token=number("num_experts_per_tok"),
-            width=number("moe_intermediate_size"),
-            shared=number("num_shared_experts"),
-            dense_layers=number("first_k_dense_replace", least=0),
-            groups=number("n_group"),
-            groups_kept=number("topk_group"),
-            scale=number("routed_scaling_factor", whole=False),
-        )
-        if sparse
-        else None,
+        experts=_read_experts(family, config, number, where) if "mlp" in family.tensors else None,
     )
     if heads % architecture.kv_heads or head_size % 2 or architecture.rotary % 2 or architecture.rotary > head_size:
         raise UsageError(f"{where}: {heads} heads of {head_size} with {architecture.kv_heads} key heads do not fit")
     if config.get("rotary_dim", architecture.rotary) != architecture.rotary:
         raise UsageError(f"{where}: rotary_dim disagrees with partial_rotary_factor")
     return architecture
+
+
+def _read_experts(family: Family, config: Mapping[str, Any], number: Callable[..., Any], where: str) -> Experts:
+    experts = Experts(number("num_experts"), number("num_experts_per_tok"), number("moe_intermediate_size"))
+    if experts.per_token > experts.count:
+        raise UsageError(f"{where}: num_experts_per_tok exceeds num_experts")
+    if family.name == "llada2":
+        return replace(
+            experts,
+            shared=number("num_shared_experts"),
+            dense_layers=number("first_k_dense_replace", least=0),
+            grouped=True,
+            groups=number("n_group"),
+            groups_kept=number("topk_group"),
+            scale=number("routed_scaling_factor", whole=False),
+        )
+    sparse = [1] * number("num_hidden_layers")
+    if config.get("moe_layer_freq", sparse) != sparse:
+        raise UsageError(f"{where}: moe_layer_freq is supported only with a 1 for each layer")
+    return experts

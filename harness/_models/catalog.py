@@ -1,11 +1,27 @@
 """The named models. They register through the same hook as a third party's."""
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from .._api.hooks import hookimpl
 from .._api.model import ModelSpec
 
 _TINY = Path(__file__).parents[1] / "_tiny"
+_LLADA21 = ModelSpec(
+    "llada2.1-mini",
+    "inclusionAI/LLaDA2.1-mini",
+    summary="LLaDA2.1-mini, block-causal mixture of experts that edits its tokens, 33 GB",
+    decoder_defaults={"block_length": 32, "edit.threshold": 0.7, "edit.edit_threshold": 0.5},  # Its "quality" mode.
+    own_decoder="edit",
+)
+_TRADO = ModelSpec(
+    "trado-4b",
+    "Gen-Verse/TraDo-4B-Instruct",
+    summary="TraDo-4B-Instruct, block-causal in blocks of 4, 9 GB",
+    decoder_defaults={"block_length": 4},
+)
+_RELATIVES = {"llada2": (r"llada[-_ ]?2[._-]?1(?![0-9b])", _LLADA21), "sdar": (r"(?<![a-z])trado", _TRADO)}
 
 
 @hookimpl
@@ -36,6 +52,9 @@ def register_models() -> list[ModelSpec]:
             decoder_defaults={"min_block": 16},
         ),
         ModelSpec(
+            "llada-moe", "inclusionAI/LLaDA-MoE-7B-A1B-Instruct", summary="LLaDA-MoE-7B-A1B, mixture of experts, 15 GB"
+        ),
+        ModelSpec(
             "dream7b",
             "Dream-org/Dream-v0-Instruct-7B",
             "05334cb9faaf763692dcf9d8737c642be2b2a6ae",
@@ -54,7 +73,10 @@ def register_models() -> list[ModelSpec]:
             "inclusionAI/LLaDA2.0-mini",
             "dad945cac317da394b390f82c7b40691d8a881ed",
             "LLaDA2.0-mini, block-causal mixture of experts, 33 GB",
+            decoder_defaults={"block_length": 32},
         ),
+        _LLADA21,
+        _TRADO,
         ModelSpec(
             "qwen2.5-coder-0.5b-mdlm",
             "dllm-hub/Qwen2.5-Coder-0.5B-Instruct-diffusion-mdlm-v0.1",
@@ -75,4 +97,15 @@ def register_models() -> list[ModelSpec]:
             template_options={"enable_thinking": False},  # Thinking would not end within the generation length.
         ),
         ModelSpec("llama3-8b", "meta-llama/Meta-Llama-3-8B-Instruct", summary="autoregressive reference, gated, 16 GB"),
+        ModelSpec(
+            "diffusiongemma",
+            "google/diffusiongemma-26B-A4B-it",
+            summary="diffusion without masks; a reference row from its own sampler, about 52 GB",
+        ),
     ]
+
+
+def relative(family: str, names: Iterable[str]) -> ModelSpec | None:
+    """The named model that a checkpoint seems to be, where nothing in its layout would tell."""
+    pattern, model = _RELATIVES.get(family, ("", None))
+    return model if any(re.search(pattern, name, re.IGNORECASE) for name in names) else None

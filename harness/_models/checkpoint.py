@@ -1,17 +1,22 @@
 """A checkpoint's files, in a folder or in the Hub's cache. Weights are downloaded only when they are needed."""
 
+from __future__ import annotations
+
 import contextlib
 import json
 import shutil
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._api.errors import HarnessError, UsageError, describe
 from .._api.model import ModelSpec
 from .._files.digest import digest, file_digest
 from .._files.paths import cache_dir, write_atomically
+
+if TYPE_CHECKING:
+    import torch
 
 _METADATA = ("config.json", "generation_config.json", "model.safetensors.index.json")
 _TOKENIZER = (
@@ -21,15 +26,29 @@ _TOKENIZER = (
 
 
 class Checkpoint:
+    kind, weights_file = "a model", "model.safetensors"
+    config_file: str | None = "config.json"
+    small_files: Sequence[str] = (*_METADATA, *_TOKENIZER)
+
     def __init__(self, spec: ModelSpec) -> None:
         self._spec = spec
         local = Path(spec.source).expanduser()
         self.on_hub = not local.is_dir()
         if not self.on_hub and spec.revision:
             raise UsageError(f"{spec.name}: revision applies to a Hub id, and {local} is a folder")
-        self.folder = self._download([*_METADATA, *_TOKENIZER], spec.revision) if self.on_hub else local
-        if not (self.folder / "config.json").is_file():
-            raise UsageError(f"{self.folder} is not a model folder: it has no config.json")
+        self.folder = self._download(list(self.small_files), spec.revision) if self.on_hub else local
+        if self.config_file and not (self.folder / self.config_file).is_file():
+            adapter = (self.folder / "adapter_config.json").is_file() or "lora" in spec.source.lower()
+            advice = f". If it is a LoRA adapter, pass BASE:adapter={spec.source}" * (
+                adapter and self.kind == "a model"
+            )
+            raise UsageError(f"{self.folder} is not {self.kind} folder: it has no {self.config_file}{advice}")
+
+    def fetch(self, patterns: list[str]) -> list[Path]:
+        """Further small files, such as code, which are not downloaded unless they are asked for."""
+        if self.on_hub:
+            self._download(patterns, self.folder.name)
+        return [path for pattern in patterns for path in self.folder.glob(pattern) if path.is_file()]
 
     def json(self, name: str) -> dict[str, Any]:
         """A JSON file of the checkpoint; empty if there is none."""
@@ -48,7 +67,7 @@ class Checkpoint:
     def shard_names(self) -> list[str]:
         index = self.json("model.safetensors.index.json")
         if not index:
-            return ["model.safetensors"]
+            return [self.weights_file]
         files = index.get("weight_map")
         if not isinstance(files, dict) or not all(isinstance(name, str) for name in files.values()):
             raise UsageError(f"{self.folder / 'model.safetensors.index.json'} has no weight_map of file names")
@@ -73,10 +92,13 @@ class Checkpoint:
 
     @cached_property
     def _sizes(self) -> dict[str, int]:
+        """The size of each file in the repository; empty without the Hub."""
         from huggingface_hub import HfApi
 
+        if not self.on_hub:
+            return {}
         try:
-            files = HfApi().get_paths_info(self._spec.source, self.shard_names, revision=self.folder.name)
+            files = list(HfApi().list_repo_tree(self._spec.source, recursive=True, revision=self.folder.name))
         except Exception:  # Whatever is wrong, the download will name it.
             return {}
         return {file.path: file.size for file in files if hasattr(file, "size")}
@@ -107,6 +129,12 @@ class Checkpoint:
                 raise UsageError(f"the weight file {path} is truncated or damaged ({error}); fetch it again") from None
         return found
 
+    def read(self, name: str) -> torch.Tensor:
+        from safetensors import safe_open
+
+        with safe_open(self.tensors[name][0], "pt") as shard:
+            return shard.get_tensor(name)
+
     def require(self, shapes: Mapping[str, tuple[int, ...]], spare: str) -> None:
         """Check that the shards hold exactly these tensors, and perhaps `spare`."""
         for name, shape in shapes.items():
@@ -122,9 +150,9 @@ class Checkpoint:
         """Changes when the weights, config, tokenizer or chat template do."""
         if self.on_hub:
             return digest(self._spec.source, self.folder.name)  # A snapshot's folder is named after its commit.
-        small = [self.folder / name for name in (*_METADATA, *_TOKENIZER) if (self.folder / name).is_file()]
+        small = [self.folder / name for name in self.small_files if (self.folder / name).is_file()]
         shards = sorted({path for path, _ in self.tensors.values()})
-        return digest([file_digest(path) for path in small], [_remembered_digest(path) for path in shards])
+        return digest([file_digest(path) for path in small], [remembered_digest(path) for path in shards])
 
     def _download(self, names: list[str], revision: str | None) -> Path:
         from huggingface_hub import errors, snapshot_download
@@ -147,9 +175,11 @@ class Checkpoint:
         raise self._unavailable(cause)
 
     def _unavailable(self, cause: str) -> UsageError:
-        name, source = self._spec.name, self._spec.source
-        named = "" if name == source else f"{name}:source="
-        return UsageError(f"cannot get {source}: {cause}. To use a downloaded copy, pass the model as {named}FOLDER")
+        return UsageError(f"cannot get {self._spec.source}: {cause}. To use a downloaded copy, pass {self._instead()}")
+
+    def _instead(self) -> str:
+        name = self._spec.name
+        return "the model as FOLDER" if name == self._spec.source else f"the model as {name}:source=FOLDER"
 
 
 def require_disk_space(checkpoints: Iterable[Checkpoint]) -> None:
@@ -165,7 +195,7 @@ def require_disk_space(checkpoints: Iterable[Checkpoint]) -> None:
         )
 
 
-def _remembered_digest(path: Path) -> str:
+def remembered_digest(path: Path) -> str:
     """Hashing 16 GB takes many seconds, so the hash of a large file is kept until the file changes."""
     stat = path.stat()
     if stat.st_size < 2**26:

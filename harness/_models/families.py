@@ -13,6 +13,7 @@ class Family:
         switches: the values that our forward pass implements. An absent key passes.
         tensors: role -> tensor name without `.weight`; `{}` is the layer.
         shifted: position i is predicted by row i - 1.
+        twin: a class of transformers that computes the same under an explicit attention mask.
     """
 
     name: str
@@ -23,6 +24,7 @@ class Family:
     qk_norm: bool = False
     shifted: bool = False
     block_causal: bool = False
+    twin: str | None = None
     decoder_defaults: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -68,10 +70,30 @@ _QWEN2 = Family(
     | _under("model.layers.{}.mlp.", gate="gate_proj", up="up_proj", down="down_proj"),
     switches={"hidden_act": ("silu",), "use_sliding_window": _OFF, "use_mrope": _OFF},
     qkv_bias=True,
+    twin="Qwen2ForCausalLM",
 )
 
 _QWEN3 = replace(
-    _QWEN2, name="a2d-qwen3", qkv_bias=False, qk_norm=True, switches={**_QWEN2.switches, "attention_bias": _OFF}
+    _QWEN2,
+    name="a2d-qwen3",
+    qkv_bias=False,
+    qk_norm=True,
+    switches={**_QWEN2.switches, "attention_bias": _OFF},
+    twin="Qwen3ForCausalLM",
+)
+
+_LLADA_MOE = Family(
+    "llada-moe",
+    tensors={**_QWEN2.tensors, "mlp": "model.layers.{}.mlp"},
+    keys={"intermediate_size": "dense_intermediate_size", "moe_intermediate_size": "expert_intermediate_size"},
+    switches={
+        **_QWEN3.switches,
+        "qk_layernorm": _ON,
+        "partial_rotary_factor": (1,),
+        "moe_router_enable_expert_bias": _OFF,
+        **dict.fromkeys(("shared_expert_intermediate_size", "clip_qkv"), (None,)),
+    },
+    qk_norm=True,
 )
 
 _LLADA2 = Family(
@@ -95,6 +117,8 @@ _LLADA2 = Family(
 # Keyed by `architectures`, because `model_type` is ambiguous: LLaDA-MoE also says "llada".
 FAMILIES = {
     "LLaDAModelLM": _LLADA,
+    "LLaDAMoEModel": _LLADA_MOE,
+    "LLaDAMoEModelLM": _LLADA_MOE,
     "DreamModel": replace(_QWEN2, name="dream", shifted=True, decoder_defaults={"learn2pd.accept": 0.9}),
     "SDARForCausalLM": replace(_QWEN3, name="sdar", block_causal=True, decoder_defaults={"max_gap": 1, "window": 32}),
     "LLaDA2MoeModelLM": _LLADA2,

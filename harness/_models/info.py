@@ -16,12 +16,14 @@ class ModelInfo:
     """What can be known about a model without loading its weights.
 
     Attributes:
-        family: "llada", "dream", "sdar", "llada2", "a2d-qwen2", "a2d-qwen3" or "autoregressive".
+        family: "llada", "llada-moe", "dream", "sdar", "llada2", "a2d-qwen2", "a2d-qwen3", "autoregressive" or
+            "diffusiongemma". Any other model has its config's `model_type`, or "plugin" on a plugin's backend.
+        width: columns of the embedding table; 0 if its backend offers none.
         vocab_size: rows of the output head, which may exceed the tokenizer's length.
         stop_ids: end of text (`eos_id`) and end of turn.
         shifted: position i is predicted by row i - 1, as in Dream.
         block_causal: a position attends only to its own and earlier blocks.
-        context: the longest prompt plus canvas.
+        context: the longest prompt plus canvas that it was trained for.
         tokenizer: transformers' tokenizer.
     """
 
@@ -34,7 +36,7 @@ class ModelInfo:
 
     @property
     def fingerprint(self) -> str:
-        """A hash of the weights, config, tokenizer and chat template."""
+        """A hash of the weights, config, tokenizer and chat template, and of any adapter, backend and stated option."""
         return self._model.fingerprint
 
     def encode(self, prompt: Prompt) -> list[int]:
@@ -46,5 +48,8 @@ class ModelInfo:
         return self._model.decode(tokens)
 
     def embedding(self) -> torch.Tensor:
-        """The token embedding table, read from disk, on the CPU and in its stored dtype."""
+        """The token embedding table, read from disk, on the CPU and in its stored dtype.
+
+        Raises `Unsuitable` if `width` is 0.
+        """
         return self._model.embedding()

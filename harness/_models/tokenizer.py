@@ -1,38 +1,45 @@
-"""Tokenizers, loaded without the checkpoints' remote code, and the special tokens that a decode depends on."""
+"""Tokenizers, loaded without untrusted code, and the special tokens that a decode depends on."""
 
 from typing import Any
 
 from .._api.errors import UsageError, describe
 from .checkpoint import Checkpoint
+from .pretrained import quietly
 
 _END_OF_TEXT = ("<|endoftext|>", "<|end_of_text|>")
 _END_OF_TURN = ("<|eot_id|>", "<|im_end|>", "<|role_end|>")
 STOP_TOKENS = (*_END_OF_TEXT, *_END_OF_TURN)
+VOCABULARIES = ("vocab.txt", "*.model", "*.tiktoken", "bpe.codes")
 _MASKS = ("<|mdm_mask|>", "<|mask|>", "<|MASK|>")
 
 
-def load_tokenizer(checkpoint: Checkpoint, autoregressive: bool) -> Any:
+def load_tokenizer(checkpoint: Checkpoint, family: bool, trusted: bool = False) -> Any:
+    """The tokenizers of our own families need no code of theirs. Others are chosen by transformers."""
     import transformers
 
     folder = checkpoint.folder
     declared = checkpoint.json("tokenizer_config.json").get("tokenizer_class", "")
     fast, slow = (folder / "tokenizer.json").is_file(), (folder / "vocab.json").is_file()
-    if not (fast or (slow and (folder / "merges.txt").is_file()) or (folder / "tokenizer.model").is_file()):
+    other = any(any(folder.glob(pattern)) for pattern in (["tokenizer.model"] if family else VOCABULARIES))
+    if not (fast or (slow and (folder / "merges.txt").is_file()) or other or (trusted and has_own_code(checkpoint))):
         raise UsageError(f"{folder} has no tokenizer: it needs tokenizer.json, or vocab.json with merges.txt")
-    if autoregressive:
+    if not family:
         loader = transformers.AutoTokenizer
     elif fast and not str(declared).startswith(("Qwen2", "Dream")):
         loader = transformers.PreTrainedTokenizerFast
     else:  # Dream's own class is remote code, and splits text as Qwen2's does.
         loader = transformers.Qwen2Tokenizer
-    verbosity = transformers.logging.get_verbosity()
-    transformers.logging.set_verbosity_error()  # It warns that the class differs from the declared one.
     try:
-        return loader.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
+        with quietly():  # It warns that the class differs from the declared one.
+            return loader.from_pretrained(folder, trust_remote_code=trusted and not family, local_files_only=True)
     except Exception as error:  # `tokenizers` raises plain Exception.
         raise UsageError(f"cannot load the tokenizer in {folder}: {describe(error)}") from None
-    finally:
-        transformers.logging.set_verbosity(verbosity)
+
+
+def has_own_code(checkpoint: Checkpoint) -> bool:
+    table = checkpoint.json("tokenizer_config.json").get("auto_map")
+    named = table.get("AutoTokenizer") if isinstance(table, dict) else table
+    return bool(named) and (checkpoint.on_hub or "--" in str(named) or any(checkpoint.folder.glob("*.py")))
 
 
 def stop_ids(checkpoint: Checkpoint, tokenizer: Any) -> list[int]:
@@ -44,8 +51,12 @@ def stop_ids(checkpoint: Checkpoint, tokenizer: Any) -> list[int]:
         ids += declared if isinstance(declared, list) else [declared]
     ids += [added.get(name) for name in _END_OF_TURN]
     found = list(dict.fromkeys(token for token in ids if isinstance(token, int)))
+    if not found and tokenizer.sep_token_id is not None:  # BERT ends a text with its separator.
+        return [tokenizer.sep_token_id]
     if not found:
-        raise UsageError(f"{checkpoint.folder} names no end-of-text token; add eos_token_id to config.json")
+        raise UsageError(
+            f"{checkpoint.folder} names no end-of-text token; state :stop_ids=N, or eos_token_id in config.json"
+        )
     return found
 
 
@@ -57,4 +68,4 @@ def mask_id(checkpoint: Checkpoint, tokenizer: Any, vocab_size: int) -> int:
             return token
         if token is not None:
             raise UsageError(f"{checkpoint.folder}: mask_token_id {token!r} is not in the vocabulary of {vocab_size}")
-    raise UsageError(f"{checkpoint.folder} names no mask token; add mask_token_id to config.json")
+    raise UsageError(f"{checkpoint.folder} names no mask token; state :mask_id=N, or mask_token_id in config.json")

@@ -125,7 +125,7 @@ def test_the_published_sdar_tokenizer(reference):
         ({"rope_scaling": {"factor": 2}}, "rope_scaling"),
         ({"rope_parameters": {"rope_type": "yarn"}}, "rope_type"),
         ({"quantization_config": {"bits": 4}}, "quantization_config"),
-        ({"architectures": ["LLaDAMoEModel"]}, "LLaDAMoEModel.* is not supported"),
+        ({"architectures": ["LLaDANext"]}, "LLaDANext.* is not supported"),
         ({"architectures": ["MyDiffusion"], "model_type": "qwen2"}, "MyDiffusion.* is not supported"),
         ({"n_layers": "4"}, "n_layers must be a positive whole number"),
         ({"d_model": None}, "d_model must be"),

@@ -70,3 +70,36 @@ def llada2(folder):
     (folder / "config.json").write_text(json.dumps(config))
     _add_tokenizer(folder)
     return folder
+
+
+def bert(folder, kind="Bert", **config):
+    """A masked LM of transformers, such as "Bert" or "ModernBert"."""
+    import transformers
+
+    torch.manual_seed(0)
+    tokens = dict.fromkeys(("pad_token_id", "bos_token_id", "cls_token_id", "sep_token_id"), 1)
+    sizes = {key: value for key, value in SIZES.items() if key != "num_key_value_heads"}
+    config = getattr(transformers, f"{kind}Config")(**sizes | tokens | {"max_position_embeddings": 256} | config)
+    network = getattr(transformers, f"{kind}ForMaskedLM")(config).eval()
+    network.save_pretrained(folder)
+    _add_tokenizer(folder)
+    return network
+
+
+def diffusion_gemma(folder):
+    import transformers
+
+    torch.manual_seed(0)
+    text = SIZES | {"head_dim": 8, "global_head_dim": 8, "num_global_key_value_heads": 2, "sliding_window": 16}
+    text |= {"num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 8}
+    text |= {"layer_types": ["sliding_attention", "full_attention"]}
+    vision = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "head_dim": 4}
+    vision |= {"num_attention_heads": 2, "num_key_value_heads": 2, "position_embedding_size": 8}
+    config = transformers.DiffusionGemmaConfig(text_config=text, vision_config=vision, canvas_length=8)
+    network = transformers.DiffusionGemmaForBlockDiffusion(config).eval()
+    network.generation_config = network.generation_config_class(
+        max_denoising_steps=5, eos_token_id=_IDS["eos_token_id"]
+    )
+    network.save_pretrained(folder)
+    _add_tokenizer(folder)
+    return network

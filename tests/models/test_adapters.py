@@ -1,0 +1,101 @@
+"""LoRA adapters, against peft's own forward pass."""
+
+import shutil
+
+import pytest
+import torch
+from checkpoints import TINY, edit_json, qwen
+from safetensors.torch import load_file, save_file
+
+import harness
+
+IDS = list(range(20, 33))
+QUERY = "base_model.model.model.transformer.blocks.0.q_proj"
+
+
+@pytest.mark.parametrize(
+    "config",
+    [
+        {"target_modules": "all-linear", "rank_pattern": {"k_proj": 2}, "alpha_pattern": {r"1\.mlp\.up_proj": 3}},
+        {"target_modules": ["v_proj", "lm_head", "embed_tokens"], "use_rslora": True},
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Setting `save_embedding_layers`")
+def test_a_merged_adapter_gives_pefts_logits(tmp_path, config):
+    peft = pytest.importorskip("peft")
+    network = qwen(tmp_path / "base", 2, "A2DQwen2LMHeadModel")
+    adapted = peft.get_peft_model(network, peft.LoraConfig(r=4, lora_alpha=6, init_lora_weights=False, **config)).eval()
+    adapted.save_pretrained(tmp_path / "lora")
+    expected = adapted(torch.tensor([IDS]), attention_mask=torch.zeros(1, 1, len(IDS), len(IDS))).logits[0]
+    base, model = (
+        harness.load_model(f"{tmp_path / 'base'}{option}", device="cpu", dtype="float32")
+        for option in ("", f":adapter={tmp_path / 'lora'}")
+    )
+    assert (model.logits(IDS) - expected).abs().max() < 1e-3 < 0.1 < (base.logits(IDS) - expected).abs().max()
+    assert torch.allclose(model.info.embedding()[IDS], network.get_input_embeddings()(torch.tensor(IDS)), atol=1e-5)
+    assert model.info.name == f"base:adapter={tmp_path / 'lora'}"
+
+
+@pytest.fixture
+def lora(tmp_path):
+    folder = tmp_path / "lora"
+    folder.mkdir()
+    (folder / "adapter_config.json").write_text('{"peft_type": "LORA", "r": 2, "lora_alpha": 4, "use_dora": false}')
+    torch.manual_seed(0)
+    tensors = {f"{QUERY}.lora_A.weight": torch.randn(2, 96), f"{QUERY}.lora_B.weight": torch.randn(96, 2)}
+    save_file(tensors, folder / "adapter_model.safetensors")
+    return folder
+
+
+def test_an_adapter_on_llada_equals_the_summed_weights_and_keys_the_records(lora, tiny, tmp_path):
+    summed = shutil.copytree(TINY, tmp_path / "summed", ignore=shutil.ignore_patterns("routers"))
+    tensors, parts = load_file(TINY / "model.safetensors"), load_file(lora / "adapter_model.safetensors")
+    name = "model.transformer.blocks.0.q_proj.weight"
+    tensors[name] = tensors[name] + 2 * parts[f"{QUERY}.lora_B.weight"] @ parts[f"{QUERY}.lora_A.weight"]
+    save_file(tensors, summed / "model.safetensors")
+    model = harness.load_model(f"tiny:adapter={lora}", device="cpu")
+    expected = harness.load_model(summed, device="cpu", dtype="float32").logits(IDS)
+    assert torch.allclose(model.logits(IDS), expected, atol=1e-3)
+    prints = {tiny.info.fingerprint, model.info.fingerprint}
+    edit_json(lora / "adapter_config.json", lora_alpha=5)
+    assert len({*prints, harness.load_model(f"tiny:adapter={lora}").info.fingerprint}) == 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "extra", "message"),
+    [
+        ({"use_dora": True}, None, "use_dora = true cannot be merged"),
+        ({"peft_type": "IA3"}, None, "IA3"),
+        ({"bias": "all"}, None, "bias"),
+        ({"modules_to_save": ["lm_head"]}, None, "modules_to_save"),
+        ({"init_lora_weights": "pissa"}, None, "pissa"),
+        ({"a_later_switch": {"on": 1}}, None, "a_later_switch"),
+        ({"r": 4}, None, "a rank of 4"),
+        ({"r": "2"}, None, "r must be a positive number"),
+        ({"rank_pattern": {"(": 2}}, None, "rank_pattern must map"),
+        ({}, f"{QUERY}.lora_magnitude_vector", "lora_magnitude_vector cannot be merged"),
+        ({}, "base_model.model.other.lora_A.weight", "no matrix other.weight"),
+        ({}, f"{QUERY.replace('q_', 'k_')}.lora_A.weight", "lora_B is missing"),
+    ],
+)
+def test_what_cannot_be_merged_is_refused_by_name(lora, changes, extra, message):
+    edit_json(lora / "adapter_config.json", **changes)
+    if extra:
+        tensors = {name: tensor.clone() for name, tensor in load_file(lora / "adapter_model.safetensors").items()}
+        save_file(tensors | {extra: torch.zeros(2, 96)}, lora / "adapter_model.safetensors")
+    with pytest.raises(harness.UsageError, match=message):
+        harness.load_model(f"tiny:adapter={lora}")
+
+
+def test_an_adapter_in_the_wrong_place_is_explained(lora, tmp_path):
+    qwen(tmp_path / "causal", 2)
+    qwen(tmp_path / "tied", 2, "DreamModel", tie_word_embeddings=True)
+    save_file({"base_model.model.lm_head.lora_A.weight": torch.zeros(2, 32)}, lora / "adapter_model.safetensors")
+    for spec, message in {
+        f"{lora}": "pass BASE:adapter=",
+        f"tiny:adapter={TINY}": "no adapter_config.json",
+        f"{tmp_path}/causal:adapter={lora}": "only into a model on the harness's own transformer",
+        f"{tmp_path}/tied:adapter={lora}": "embedding and head are one tensor",
+    }.items():
+        with pytest.raises(harness.UsageError, match=message):
+            harness.load_model(spec)
