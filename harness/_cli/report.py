@@ -6,11 +6,28 @@ from .._api.errors import UsageError
 from ._common import amount, path
 
 _PLOTS = (".png", ".pdf", ".svg")
+_FORMATS = {".md": "md", ".csv": "csv", ".json": "json", ".tex": "latex", ".html": "html", ".htm": "html"}
+
+
+def _names(text: str) -> list[str]:
+    if not (names := [name.strip() for name in text.split(",") if name.strip()]):
+        raise argparse.ArgumentTypeError("is empty")
+    return names
+
+
+def add_filter(parser: argparse.ArgumentParser) -> None:
+    for name, metavar in (("models", "M,..."), ("tasks", "T,..."), ("decoders", "SPEC,...")):
+        parser.add_argument(f"--{name}", type=_names, default=[], metavar=metavar, help=f"only these {name}")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folders", nargs="+", type=path, metavar="DIR", help="run folders; shards of one run merge")
-    parser.add_argument("--format", choices=("table", "md", "csv", "json", "latex", "html"), default="table")
+    add_filter(parser)
+    parser.add_argument(
+        "--format",
+        choices=("table", "md", "csv", "json", "latex", "html"),
+        help="(default: by --out's ending, or table)",
+    )
     parser.add_argument("--out", type=path, metavar="FILE", help="write the report here instead of printing it")
     parser.add_argument("--details", action="store_true", help="add intervals, tests, metrics and the cost of a step")
     parser.add_argument("--against", metavar="SPEC", help="the row that others are compared with (default: vanilla)")
@@ -18,9 +35,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--max-loss",
         type=amount,
         metavar="POINTS",
-        help="the accuracy that a sweep's best point may lose (default: 1)",
+        help="the loss in accuracy that is accepted, in findings and best points (default: 1)",
     )
     parser.add_argument("--plot", type=path, metavar="FILE", help="save accuracy against speed as .png, .pdf or .svg")
+    parser.add_argument(
+        "--x-axis", choices=("speedup", "forwards", "arithmetic"), help="the plot's measure of speed (default: speedup)"
+    )
     parser.add_argument(
         "--published", metavar="paper|FILE.csv", help="set the run beside the EB-Decode paper's Table 1, or a CSV's"
     )
@@ -29,11 +49,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if args.plot and args.plot.suffix.lower() not in _PLOTS:
         raise UsageError(f"--plot needs a file name that ends in {', '.join(_PLOTS)}, not '{args.plot}'")
-    if args.format in ("csv", "json") and (args.published or args.max_loss is not None):
-        raise UsageError(f"--published and --max-loss shape tables, which --format {args.format} does not have")
+    if args.out and args.out.suffix.lower() in _PLOTS and not args.format:
+        raise UsageError(f"--out writes tables; for a picture, use --plot {args.out}")
+    args.format = args.format or _FORMATS.get(args.out.suffix.lower() if args.out else "", "table")
+    if args.format in ("csv", "json") and args.published:
+        raise UsageError(f"--published adds a table, which --format {args.format} does not have")
+    if args.x_axis and not args.plot and args.format != "html":
+        raise UsageError("--x-axis needs --plot or an HTML report")
+    axis = args.x_axis or "speedup"
 
     from .._report import files
+    from .._report.analysis.findings import MAX_LOSS
     from .._report.analysis.results import summarise
+    from .._report.analysis.selection import Filter
     from .._report.render import export, markup, terminal
     from .._report.render.details import detail_tables
     from .._report.render.layout import default_tables
@@ -43,7 +71,9 @@ def main(args: argparse.Namespace) -> int:
     runs = load(args.folders, texts=args.format == "html")
     if not runs.groups:
         raise UsageError(f"there are no rows in {', '.join(map(str, args.folders))}")
-    results = summarise(runs, args.against, intervals=args.details or args.format in ("csv", "json", "html"))
+    rows = Filter(args.models, args.tasks, args.decoders).rows(runs)
+    intervals = bool(args.details or args.plot or args.format in ("csv", "json", "html"))
+    results = summarise(runs, args.against, rows, intervals, MAX_LOSS if args.max_loss is None else args.max_loss)
 
     if args.format in ("csv", "json"):
         text = export.as_csv(results) if args.format == "csv" else export.as_json(results)
@@ -54,7 +84,7 @@ def main(args: argparse.Namespace) -> int:
         if args.format == "html":
             from .._report.render.page import page
 
-            text = page(runs, results, tables, detail_tables(results))
+            text = page(runs, results, tables, detail_tables(results), axis)
         else:
             render = {"table": terminal.render, "md": markup.markdown, "latex": markup.latex}[args.format]
             text = render([*tables, *(detail_tables(results) if args.details else ())])
@@ -62,8 +92,9 @@ def main(args: argparse.Namespace) -> int:
     if args.plot:
         from .._report.render.plots import frontier_plot
 
-        if (plot := frontier_plot(results, args.plot.suffix.lower()[1:])) is None:
-            raise UsageError("nothing to plot: no row has both an accuracy and a speed-up")
+        if (plot := frontier_plot(results, args.plot.suffix.lower()[1:], axis)) is None:
+            hint = "" if axis == "forwards" else "; --x-axis forwards needs no baseline"
+            raise UsageError(f"nothing to plot: no row has both an accuracy and a figure for {axis}{hint}")
         files.write(args.plot, plot)
     if args.out:
         files.write(args.out, text + "\n")

@@ -31,7 +31,7 @@ def damaged(value):
 def test_no_traceback(tmp_path, name):
     sweep = {"knob": "threshold", "series": "fast", "notes": ["A note."]}
     Run(tmp_path, 2, timed=["1"]).row("vanilla").row("fast", "wrong", row=sweep, metrics={"f1": 1}, env="other")
-    (tmp_path / "base.json").write_text(dump(make_baseline(load([tmp_path]))))
+    (tmp_path / "base.json").write_text(dump(make_baseline(load([tmp_path]))[0]))
     text = (tmp_path / name).read_text()
     *kept, last = text.splitlines() if name.endswith("l") else [text]
     refused = 0

@@ -6,10 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._store.reading import StoredGroup
+from ..._store.stored import Mask, StoredGroup
+from .findings import MAX_LOSS
+from .pairing import ratio
 from .results import Result
+from .stats import Floats
 
-MAX_LOSS = 1.0  # In points of accuracy; what the paper calls comparable.
+
+@dataclass
+class Best:
+    """The fastest point within the accepted loss, picked on each half of the samples and measured on the other."""
+
+    picks: list[Result | None]  # A half in which no point qualifies keeps the baseline.
+    speedup: float | None
+    accuracy: float
+    difference: float
 
 
 @dataclass
@@ -18,9 +29,8 @@ class Series:
 
     group: StoredGroup
     name: str
-    points: list[Result]
+    points: list[Result]  # In the knob's order.
     missing: int  # Points that have no result.
-    best: Result | None  # The fastest within the accepted loss.
     aup: float | None
 
 
@@ -53,26 +63,73 @@ def on_frontier(results: Sequence[Result]) -> set[Result]:
     }
 
 
-def series_of(results: Sequence[Result], max_loss: float = MAX_LOSS) -> list[Series]:
+def series_of(results: Sequence[Result]) -> list[Series]:
     members: dict[tuple[StoredGroup, str], list[Result]] = defaultdict(list)
     best_accuracy: dict[tuple[str, int], float] = defaultdict(float)
     for result in results:
         row = result.row
         # The rest of the label tells apart rows of one SPEC, which must not share a curve either.
         members[row.group, (row.series or row.decoder) + row.label.removeprefix(row.decoder)].append(result)
-        task = row.group.task, len(row.group.samples)
+        task = row.group.task, row.n
         best_accuracy[task] = max(best_accuracy[task], 100 * (result.accuracy or 0))
 
     found = []
     for (group, name), planned in members.items():
         points = [point for point in planned if point.accuracy is not None]
-        points.sort(key=lambda point: point.tokens_per_forward or 0)
-        # Against a baseline that scores nothing, any nonsense would be within the loss.
-        comparable = [point for point in points if point.accuracy and point.speedup and point.difference is not None]
-        accepted = [point for point in comparable if -100 * (point.difference or 0) <= max_loss + 1e-9]
-        best = max(accepted, key=lambda point: point.speedup or 0, default=None)
         curve = [(point.tokens_per_forward or 0, 100 * (point.accuracy or 0)) for point in points]
         missing = len(planned) - len(points)
-        area = aup(curve, best_accuracy[group.task, len(group.samples)]) if not missing else None
-        found.append(Series(group, name, points, missing, best, area))
+        area = None if missing else aup(curve, max(best_accuracy[group.task, point.n] for point in points))
+        found.append(Series(group, name, points, missing, area))
     return found
+
+
+def comparable(series: Series) -> list[Result]:
+    return [point for point in series.points if point.speedup and point.difference is not None]
+
+
+def best_point(series: Series, max_loss: float = MAX_LOSS) -> Best | None:
+    """None if no point can be compared with a baseline. With one point there is no choice, and so no halves."""
+    if not (points := comparable(series)):
+        return None
+    common = np.logical_and.reduce([row.counted for point in points for row in (point.row, point.baseline) if row])
+    timed = np.logical_and.reduce([point.timing.paired for point in points if point.timing]) & common
+    if not timed.any():
+        return None
+    if len(points) == 1:
+        folds = [(common, common)]
+    elif common.sum() < 2:
+        return None
+    else:
+        first = _half(series.group, common, timed)
+        folds = [(first, common & ~first), (common & ~first, first)]
+
+    baseline = points[0].baseline
+    assert baseline
+    picks, correct, terms = [], 0, np.zeros((4, len(common)))
+    for chooser, judge in folds:
+        # A single timed sample cannot be split, so it serves both halves.
+        speed = {point: ratio(_terms(point) * (timed & chooser if timed.sum() > 1 else timed)) for point in points}
+        allowed = baseline.correct[chooser].sum() - max_loss / 100 * chooser.sum() - 1e-9
+        # Against a baseline that scores nothing, any nonsense would be within the loss.
+        accepted = [point for point in points if point.row.correct[chooser].sum() >= max(allowed, 1)]
+        pick = max(accepted, key=lambda point: speed[point] or 0, default=None)
+        picks.append(pick)
+        correct += int((pick.row if pick else baseline).correct[judge].sum())
+        terms += (_terms(pick) if pick else _terms(points[0])[[2, 3, 2, 3]]) * (
+            timed & judge if timed.sum() > 1 else timed
+        )
+    total = int(common.sum())
+    return Best(picks, ratio(terms), correct / total, (correct - int(baseline.correct[common].sum())) / total)
+
+
+def _terms(point: Result) -> Floats:
+    assert point.timing
+    return point.timing.speedup_terms()
+
+
+def _half(group: StoredGroup, common: Mask, timed: Mask) -> Mask:
+    """Every other sample in the order of their hashes, which no result affects. The timed ones are split evenly."""
+    order = sorted(np.flatnonzero(common).tolist(), key=lambda place: (timed[place], group.samples[place]["prompt"]))
+    half = np.zeros_like(common)
+    half[order[::2]] = True
+    return half

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from ..._api.options import show
-from ..._store.reading import StoredGroup
+from ..._store.stored import OWN_BACKEND, StoredGroup
 
 
 @dataclass(frozen=True)
@@ -29,17 +29,22 @@ def label_groups(groups: Iterable[StoredGroup]) -> dict[StoredGroup, Label]:
     labels = {}
     for group in groups:
         shown = [f"{name}={show(settings[group].get(name))}" for name in varying]
-        if _differ([other for other in groups if other.model == group.model], lambda other: other.weights):
+        if _differ([other for other in groups if _model(other) == _model(group)], lambda other: other.weights):
             shown.append(f"weights={str(group.weights)[:6]}")
         task = f"n={len(group.samples)}"
         if _differ([other for other in groups if other.task == group.task], lambda other: other.task_version):
             task += f", version {group.task_version}"
-        labels[group] = Label(group.model, tuple(shown), f"{group.task} ({task})")
+        labels[group] = Label(_model(group), tuple(shown), f"{group.task} ({task})")
     plain = list(labels.values())
     for number, (group, label) in enumerate(zip(groups, plain, strict=True)):
         if plain.count(label) > 1:  # Other samples, or another scorer.
             labels[group] = Label(label.model, label.settings, f"{label.task} #{plain[:number].count(label) + 1}")
     return labels
+
+
+def _model(group: StoredGroup) -> str:
+    named = group.backend == OWN_BACKEND or f"backend={group.backend}" in group.model or group.rows[0].is_reference
+    return group.model if named else f"{group.model} ({group.backend} backend)"
 
 
 def _differ(groups: Sequence[StoredGroup], value: Callable[[StoredGroup], object]) -> bool:

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._api.options import show, split_spec
-from ..._store.reading import Mask, StoredRow
+from ..._store.stored import Mask, StoredRow
 from .stats import Floats
 
 BASELINE = "vanilla"
-REFERENCE = "autoregressive"
 
 # With these options changed, vanilla still spends one uncached forward on each token.
 _SAME_COST = {"block_length", "temperature", "order"}
+# With one of these changed it is another method. Any other option, such as guidance, must only match the row's.
+_METHOD = {"steps", "cache", "block", "commit"}
 
 
 def baseline_of(row: StoredRow, against: str | None = None) -> StoredRow | None:
@@ -20,13 +21,24 @@ def baseline_of(row: StoredRow, against: str | None = None) -> StoredRow | None:
     if against:
         candidates = [other for other in rows if is_named(other, against)]
     else:
-        candidates = [other for other in rows if other.name == BASELINE and _changes(other).keys() <= _SAME_COST]
+        candidates = [other for other in rows if other.name == BASELINE and _stands_in(other, row)]
 
     def distance(other: StoredRow) -> tuple[bool, bool, int, bool, bool]:
         unlike = sum(row.options.get(name, other.options.get(name)) != other.options.get(name) for name in _SAME_COST)
-        return bool(_changes(other)), not other.decoded, unlike, other is not row, not other.folders & row.folders
+        return bool(_changes(other)), not other.n, unlike, other is not row, not other.folders & row.folders
 
     return min(candidates, key=distance, default=None)
+
+
+def _stands_in(vanilla: StoredRow, row: StoredRow) -> bool:
+    changed = _changes(vanilla).keys() - _SAME_COST
+    return not changed & _METHOD and all(row.options.get(name) == vanilla.options.get(name) for name in changed)
+
+
+def steps_asked(row: StoredRow) -> int | None:
+    """The number of forwards that the row's label promises, if it uses vanilla's schedule."""
+    steps = row.options.get("steps")
+    return steps if _changes(row).get("commit", row.name) == BASELINE and isinstance(steps, int) else None
 
 
 def is_named(row: StoredRow, spec: str) -> bool:
@@ -64,10 +76,8 @@ class Timing:
 
     @classmethod
     def of(cls, row: StoredRow, baseline: StoredRow | None) -> "Timing":
-        env, timed = row.records["env"], row.group.timed
-        shared = np.zeros_like(timed)
-        if baseline and baseline.decoded:
-            shared = timed & (env == baseline.records["env"])
+        env, timed = row.records["env"], row.timed
+        shared = timed & baseline.timed & (env == baseline.records["env"]) if baseline else np.zeros_like(timed)
         chosen = int(np.bincount(env[shared if shared.any() else timed], minlength=1).argmax())
         return cls(row, baseline, chosen, timed & (env == chosen), shared & (env == chosen))
 

@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Sequence
+from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import NDArray
 
 ALPHA = 0.05
+Z = NormalDist().inv_cdf(1 - ALPHA / 2)
 POWER = 0.8
 RESAMPLES = 2000
 FEWEST = 10  # A bootstrap of fewer samples gives an interval that is far too narrow.
@@ -16,17 +18,14 @@ Interval = tuple[float, float]
 
 
 def wilson(correct: int, total: int) -> Interval:
-    from scipy.stats import binomtest
-
-    low, high = binomtest(correct, total).proportion_ci(1 - ALPHA, method="wilson")
-    return float(low), float(high)
+    middle, reach = correct + Z**2 / 2, Z * (correct * (total - correct) / total + Z**2 / 4) ** 0.5
+    low, high = ((middle + side * reach) / (total + Z**2) for side in (-1, 1))
+    return low if correct else 0.0, high if correct < total else 1.0
 
 
 def mcnemar(lost: int, gained: int) -> float:
     """The exact two-sided p-value, from the samples on which two decoders disagree."""
-    from scipy.stats import binomtest
-
-    return float(binomtest(lost, lost + gained).pvalue) if lost + gained else 1.0
+    return min(1.0, 2 * mcnemar_worse(max(lost, gained), min(lost, gained)))
 
 
 def mcnemar_worse(lost: int, gained: int) -> float:
@@ -36,7 +35,7 @@ def mcnemar_worse(lost: int, gained: int) -> float:
     return float(bdtr(gained, lost + gained, 0.5)) if lost else 1.0
 
 
-def signed_rank_rise(changes: NDArray[np.integer]) -> float:
+def signed_rank_rise(changes: NDArray[np.number]) -> float:
     """Wilcoxon's one-sided p-value. The exact form, which ties make cautious, stays valid for a few changes."""
     from scipy.stats import wilcoxon
 

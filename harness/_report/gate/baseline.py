@@ -1,6 +1,7 @@
 """The gate's baseline: a small JSON file with each sample's verdict and forwards. docs/ci-gate.md has the format."""
 
 import dataclasses
+import itertools
 import json
 import math
 import re
@@ -11,7 +12,7 @@ from typing import Any
 from ..._api.errors import UsageError
 from ..._files.digest import digest
 from ..._store.folder import Json
-from ..._store.reading import Runs, StoredGroup
+from ..._store.stored import Runs, Scope, StoredGroup
 from ..analysis.results import Result
 from ..files import read_text
 
@@ -26,18 +27,21 @@ class BaselineRow:
     tps: float | None
     speedup: float | None
     hardware: Json | None
+    gflops: list[float] | None = None
 
     @classmethod
     def of(cls, result: Result, runs: Runs) -> "BaselineRow":
         row = result.row
-        assert row.status == "ok" and result.timing
+        assert row.status == "ok"
+        env = result.timing.env if result.timing else int(row.records["env"][0])
         return cls(
             row.decoder,
             "".join(verdict[0] for verdict in row.verdicts.tolist()),
             row.records["forwards"].astype(int).tolist(),
             result.rate and float(f"{result.rate:.5g}"),
             result.speedup and float(f"{result.speedup:.5g}"),
-            runs.environments[result.timing.env].get("hardware"),
+            runs.environments[env].get("hardware"),
+            [float(f"{flops / 1e9:.4g}") for flops in row.records["flops"].tolist()] if result.flops else None,
         )
 
 
@@ -54,11 +58,14 @@ class BaselineGroup:
     references: str
     timing: str  # A hash of the batch size and of which samples were timed. Only the speed checks need it to match.
     rows: list[BaselineRow]
+    scorer: str | None = None  # A hash, for a note only: a run under another scorer is still compared.
 
     @classmethod
-    def of(cls, group: StoredGroup, rows: list[BaselineRow]) -> "BaselineGroup":
-        ids, prompts, golds = ([sample[name] for sample in group.samples] for name in ("id", "prompt", "gold"))
-        timing = digest(group.batch_size, group.timed.tolist())
+    def of(cls, group: StoredGroup, scope: Scope) -> "BaselineGroup":
+        """With no rows yet."""
+        samples = list(itertools.compress(group.samples, scope.samples))
+        ids, prompts, golds = ([sample[name] for sample in samples] for name in ("id", "prompt", "gold"))
+        timing = digest(group.batch_size, scope.timed[scope.samples].tolist())
         return cls(
             group.model,
             group.task,
@@ -68,7 +75,8 @@ class BaselineGroup:
             digest(prompts),
             digest(golds),
             timing,
-            rows,
+            [],
+            group.scorer,
         )
 
     def mismatch(self, run: "BaselineGroup") -> str | None:
@@ -88,7 +96,7 @@ class BaselineGroup:
 def dump(groups: list[BaselineGroup]) -> str:
     """JSON with each list of samples on one line, so that an update is a short diff."""
     text = json.dumps({"format": FORMAT, "groups": [dataclasses.asdict(group) for group in groups]}, indent=1)
-    flat_list = r'(?m)^( *"(?:ids|forwards)": )(\[\n.*?\n *\])'
+    flat_list = r'(?m)^( *"(?:ids|forwards|gflops)": )(\[\n.*?\n *\])'
     return re.sub(flat_list, lambda found: found[1] + json.dumps(json.loads(found[2])), text, flags=re.DOTALL) + "\n"
 
 
@@ -142,6 +150,7 @@ def _group(entry: Any) -> BaselineGroup:
         _field(entry, "references", str),
         _field(entry, "timing", str),
         [_row(row, len(ids)) for row in _field(entry, "rows", list)],
+        _field({"scorer": None} | entry, "scorer", str, type(None)),
     )
 
 
@@ -153,11 +162,16 @@ def _row(entry: Any, samples: int) -> BaselineRow:
         _field(entry, "tps", float, int, type(None)),
         _field(entry, "speedup", float, int, type(None)),
         _field(entry, "hardware", dict, type(None)),
+        _field({"gflops": None} | entry, "gflops", list, type(None)),
     )
     if len(row.verdicts) != samples or set(row.verdicts) - set("cwnt"):
         raise ValueError(f"the verdicts of {row.decoder} must be {samples} of the letters c, w, n and t")
     if len(row.forwards) != samples or not all(type(count) is int and 0 <= count < 2**40 for count in row.forwards):
         raise ValueError(f"the forwards of {row.decoder} must be {samples} whole numbers")
+    if row.gflops is not None and (
+        len(row.gflops) != samples or not all(type(each) in (int, float) and 0 <= each < 1e30 for each in row.gflops)
+    ):
+        raise ValueError(f"the gflops of {row.decoder} must be {samples} numbers, none of them negative")
     if not all(math.isfinite(speed) and speed >= 0 for speed in (row.tps or 0, row.speedup or 0)):
         raise ValueError(f"the tps and speedup of {row.decoder} must be finite, and not negative")
     return row

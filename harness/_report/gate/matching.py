@@ -1,80 +1,153 @@
 """Between a run and a baseline: make one from the other, or pair their rows for the gate."""
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from ..._api.errors import UsageError
 from ..._api.options import show, split_spec
-from ..._store.reading import Runs
+from ..._store.stored import Runs, Scope, StoredGroup, StoredRow
 from ..analysis.results import Result, summarise
+from ..analysis.selection import Filter
 from .baseline import BaselineGroup, BaselineRow
 from .rules import Check
 
-Found = list[tuple[BaselineGroup, dict[str, Result]]]
+EVERYTHING = Filter()
 
 
-def make_baseline(runs: Runs) -> list[BaselineGroup]:
-    """Skipped rows are left out. Any other row without a result is refused, or it would drop out of the gate unseen."""
-    found = _found(runs)
-    for group, results in found:
-        for row in (result.row for result in results.values() if result.row.status not in ("ok", "skipped")):
-            raise UsageError(
-                f"no baseline was written: {row.label} on {group.model}, {group.task} has no result "
-                f"({row.status.replace('_', ' ')}: {row.reason})"
-            )
-    if not (groups := [group for group, _ in found if group.rows]):
+@dataclass(eq=False)
+class _Candidate:
+    """The samples that one command planned, and so a group that a baseline can have."""
+
+    group: StoredGroup
+    scope: Scope
+    rows: list[StoredRow]  # Those of the group that the filter keeps.
+    form: BaselineGroup
+
+    @property
+    def own(self) -> list[StoredRow]:
+        """The rows that a report shows on just these samples."""
+        return [row for row in self.rows if (row.entry.scope.samples == self.scope.samples).all()]
+
+    def results(self, runs: Runs) -> dict[str, Result]:
+        part, specs = self.group.within(self.scope), {row.decoder for row in self.rows}
+        if len(specs) < len(self.rows):
+            raise _ambiguous(self.group)
+        rows = [row for row in part.rows if row.decoder in specs]
+        results = summarise(dataclasses.replace(runs, groups=[part]), only=rows, intervals=False)
+        return {result.row.decoder: result for result in results}
+
+
+def make_baseline(runs: Runs, only: Filter = EVERYTHING) -> tuple[list[BaselineGroup], list[str]]:
+    """The baseline, and the rows that it leaves out because they are skipped or outdated.
+
+    Any other row without a result is refused, or it would drop out of the gate unseen.
+    """
+    groups, left_out = [], []
+    for candidate in _candidates(runs, only):
+        results, rows = candidate.results(runs) if candidate.own else {}, []
+        for row in candidate.own:
+            result, name = results[row.decoder], f"{row.label} on {row.group.model}, {row.group.task}"
+            if row.outdated or result.row.status == "skipped":
+                left_out.append(f"{name}: {row.outdated or result.row.reason}")
+            elif result.row.status != "ok" or row.passed_over:
+                fault = "its largest run did not finish" if row.passed_over else _fault(result.row)
+                raise UsageError(f"no baseline was written: {name} has no result ({fault})")
+            else:
+                rows.append(BaselineRow.of(result, runs))
+        if rows:
+            groups.append(dataclasses.replace(candidate.form, rows=rows))
+    if not groups:
         raise UsageError("no baseline was written: the run has no finished rows")
-    return groups
+    return groups, left_out
 
 
-def match(baseline: Sequence[BaselineGroup], runs: Runs) -> list[Check]:
-    """A check for each row of the baseline, and for each row that only the run has."""
-    found = _found(runs)
-    spare = [group for group, _ in found if not any(_fits(old, group) for old in baseline)]
-    everything = [*baseline, *spare]
+def match(baseline: Sequence[BaselineGroup], runs: Runs, only: Filter = EVERYTHING) -> list[Check]:
+    """A check for each row of the baseline, and for each finished row that only the run has."""
+    candidates = _candidates(runs, only)
+    baseline = list(_narrowed(baseline, only, candidates))
+    spare = [each for each in candidates if each.own and not any(_fits(old, each.form) for old in baseline)]
+    everything = [*baseline, *(each.form for each in spare)]
     checks, refused = [], []
     for old in baseline:
         name = _name(old, everything)
-        if fitting := next((pair for pair in found if _fits(old, pair[0])), None):
-            checks += _pair_rows(name, old, *fitting)
-        elif near := [new for new in spare if (new.model, _stem(new)) == (old.model, _stem(old))]:
-            nearest = min(near, key=lambda new: (new.task != old.task, new.settings != old.settings))
+        if fitting := next((each for each in candidates if _fits(old, each.form)), None):
+            checks += _pair_rows(name, old, fitting, runs)
+        elif near := [each for each in spare if (each.form.model, _stem(each.form)) == (old.model, _stem(old))]:
+            nearest = min(near, key=lambda each: (each.form.task != old.task, each.form.settings != old.settings))
             refused.append(nearest)
-            checks += [Check(name, row.decoder, row, obstacles=[str(old.mismatch(nearest))]) for row in old.rows]
+            checks += [Check(name, row.decoder, row, obstacles=[str(old.mismatch(nearest.form))]) for row in old.rows]
         else:
             checks += [Check(name, row.decoder, row, regressions=["missing from the run"]) for row in old.rows]
-    for new in spare:
-        if not any(new is other for other in refused):
-            checks += [Check(_name(new, everything), row.decoder, None, row) for row in new.rows]
+    for each in spare:
+        results = each.results(runs)
+        if each not in refused:
+            checks += _new_rows(_name(each.form, everything), [results[row.decoder] for row in each.own], runs)
     return checks
 
 
-def _found(runs: Runs) -> Found:
-    """Each group of the run in a baseline's form, with the results of all its rows by SPEC."""
-    results = summarise(runs, intervals=False)
-    found: Found = []
+def _candidates(runs: Runs, only: Filter) -> list[_Candidate]:
+    """Of those that one baseline would fit, such as a plain run and a batched one, only the latest."""
+    wanted, found = set(only.rows(runs)), list[_Candidate]()
     for group in runs.groups:
-        own = {result.row.decoder: result for result in results if result.row.group is group}
-        new = BaselineGroup.of(group, [BaselineRow.of(each, runs) for each in own.values() if each.row.status == "ok"])
-        if len(own) < len(group.rows) or any(_fits(other, new) for other, _ in found):
-            raise UsageError(f"these folders hold different runs of {group.model} on {group.task}; check one at a time")
-        found.append((new, own))
+        if not (rows := [row for row in group.rows if row in wanted]):
+            continue
+        for scope in group.scopes:
+            new = _Candidate(group, scope, rows, BaselineGroup.of(group, scope))
+            old = next((each for each in found if _fits(each.form, new.form)), None)
+            if old is None:
+                found.append(new)
+            elif old.group is not group and (not old.group.folders & group.folders or old.scope.time == scope.time):
+                raise _ambiguous(group)
+            elif scope.time > old.scope.time:
+                found[found.index(old)] = new
     return found
 
 
-def _pair_rows(name: str, old: BaselineGroup, new: BaselineGroup, results: dict[str, Result]) -> list[Check]:
-    rows = {row.decoder: row for row in new.rows}
-    checks = []
+def _ambiguous(group: StoredGroup) -> UsageError:
+    return UsageError(f"these folders hold different runs of {group.model} on {group.task}; check one at a time")
+
+
+def _narrowed(baseline: Sequence[BaselineGroup], only: Filter, found: Sequence[_Candidate]) -> Iterator[BaselineGroup]:
+    """The baseline's rows that the filter names. One that the run lacks stays, so that it fails."""
+    models = {*only.models, *(each.form.model for each in found)}
+    tasks = {*only.tasks, *(each.form.task for each in found)}
+    specs = {*only.decoders, *(row.decoder for each in found for row in each.rows)}
+    kept = False
+    for group in baseline:
+        rows = [row for row in group.rows if not only.decoders or {"all", row.decoder} & specs]
+        if rows and (not only.models or group.model in models) and (not only.tasks or group.task in tasks):
+            kept = True
+            yield dataclasses.replace(group, rows=rows)
+    if not kept:
+        raise UsageError("the baseline has no row with that model, task and decoder")
+
+
+def _pair_rows(name: str, old: BaselineGroup, new: _Candidate, runs: Runs) -> list[Check]:
+    results, checks = new.results(runs), []
     for before in old.rows:
-        check = Check(name, before.decoder, before, rows.get(before.decoder), old.ids, old.timing == new.timing)
+        check = Check(name, before.decoder, before, ids=old.ids, scorers=(old.scorer, new.form.scorer))
         checks.append(check)
-        if before.decoder not in results:
+        if (result := results.pop(before.decoder, None)) is None:
             check.regressions.append("missing from the run")
-        elif (row := results[before.decoder].row).status != "ok":
+        elif (row := result.row).status != "ok":
             # With no verdicts the decoder may be fine; with no answers it is not.
-            faults = check.obstacles if row.decoded else check.regressions
-            faults.append(f"{row.status.replace('_', ' ')}: {row.reason}")
-    known = {row.decoder for row in old.rows}
-    return checks + [Check(name, row.decoder, None, row) for row in new.rows if row.decoder not in known]
+            (check.obstacles if row.status in ("unscored", "scorer_error") else check.regressions).append(_fault(row))
+        elif row.outdated:
+            check.obstacles.append(f"outdated: {row.outdated}; run it again on the baseline's samples")
+        else:
+            check.new, check.reference = BaselineRow.of(result, runs), row.is_reference
+            check.same_timing = old.timing == new.form.timing and row.entry.scope.timed.sum() == new.scope.timed.sum()
+    return checks + _new_rows(name, [results[row.decoder] for row in new.own if row.decoder in results], runs)
+
+
+def _new_rows(name: str, results: Sequence[Result], runs: Runs) -> list[Check]:
+    finished = [result for result in results if result.row.status == "ok" and not result.row.outdated]
+    return [Check(name, result.row.decoder, None, BaselineRow.of(result, runs)) for result in finished]
+
+
+def _fault(row: StoredRow) -> str:
+    return f"{row.status.replace('_', ' ')}: {row.reason}"
 
 
 def _fits(old: BaselineGroup, new: BaselineGroup) -> bool:

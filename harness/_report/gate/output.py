@@ -1,14 +1,14 @@
 """The gate's outcome for people (a terminal, a pull request) and for CI systems (JUnit XML)."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
-from statistics import fmean
+from collections.abc import Callable, Iterator, Sequence
 from xml.etree import ElementTree
 
+from ..._api.options import show
 from ..analysis import stats
 from ..render.cells import FINDING, NONE, Table, number, percent, plain
 from .baseline import BaselineRow
-from .rules import Check, Limits, exit_code
+from .rules import Check, Limits, exit_code, mean_cost, same_hardware
 
 
 def headline(checks: Sequence[Check]) -> str:
@@ -25,8 +25,10 @@ def headline(checks: Sequence[Check]) -> str:
 def gate_table(checks: Sequence[Check], limits: Limits) -> Table:
     measures: dict[str, Callable[[BaselineRow], str]] = {
         "Acc %": lambda row: percent(row.verdicts.count("c") / len(row.verdicts)),
-        "Fwd": lambda row: number(fmean(row.forwards)),
+        "Fwd": lambda row: number(mean_cost(row.forwards)),
     }
+    if any(check.old and check.old.gflops for check in checks):
+        measures["GFLOP"] = lambda row: number(mean_cost(row.gflops) if row.gflops else None)
     if limits.speedup_drop is not None:
         measures["Speed-up"] = lambda row: number(row.speedup, 2)
     if limits.tps_drop is not None:
@@ -49,7 +51,31 @@ def gate_table(checks: Sequence[Check], limits: Limits) -> Table:
         notes.append("Within chance: past a limit, but too few samples changed to tell that from rounding.")
     if any(check.outcome == "new" for check in checks):
         notes.append("New rows are not gated until --update adds them to the baseline.")
-    return Table.of(headline(checks), entries, [*notes, *_sensitivity(checks), "Figures are baseline to run."])
+    notes += _changes(checks)
+    notes += ["Every verdict and forward count must be the baseline's."] if limits.exact else _sensitivity(checks)
+    return Table.of(headline(checks), entries, [*notes, "Figures are baseline to run."])
+
+
+def _changes(checks: Sequence[Check]) -> Iterator[str]:
+    """What differs from the baseline besides the decoders, and can move verdicts too."""
+    pairs = [(check, check.old, check.new) for check in checks if check.old and check.new]
+    moved = [(old.hardware, new.hardware) for _, old, new in pairs if not same_hardware(old, new)]
+    if known := [(old, new) for old, new in moved if old and new]:
+        old, new = known[0]
+        fields = [
+            f"{name} is {show(new[name])}, was {show(old[name])}"
+            for name in old
+            if new.get(name, old[name]) != old[name]
+        ]
+        yield f"The hardware differs from the baseline's ({'; '.join(fields)}), so rounding may flip a few samples."
+    scorers = [(check.group, *check.scorers) for check, _, _ in pairs]
+    if changed := dict.fromkeys(group for group, before, after in scorers if before not in (None, after)):
+        yield f"The scorer changed since the baseline ({'; '.join(changed)}), so one answer can get another verdict."
+    if any(before is None for _, before, _ in scorers):
+        yield (
+            "The baseline is from an earlier release. Where the scorer changed since, as the built-in ones did, "
+            "one answer can get another verdict."
+        )
 
 
 def _sensitivity(checks: Sequence[Check]) -> list[str]:

@@ -6,24 +6,27 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..analysis import stats
-from ..analysis.pairing import REFERENCE
 from .baseline import BaselineRow
 
 # Together, at most a 5% chance of a false alarm on an unchanged table of any size.
 ACCURACY_ALPHA = 0.04
-FORWARDS_ALPHA = 0.01
+COST_ALPHA = 0.01
+
+ARITHMETIC_RISE = 5.0
 
 _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
 class Limits:
-    """Accuracy in points, the others in percent. A limit of None is not checked."""
+    """Accuracy in points, the others in percent. A speed limit of None is not checked."""
 
     accuracy_drop: float = 1.0
     forwards_rise: float = 5.0
+    arithmetic_rise: float | None = None  # With None, ARITHMETIC_RISE holds wherever both rows have a count.
     speedup_drop: float | None = None
     tps_drop: float | None = None
+    exact: bool = False
 
 
 @dataclass
@@ -36,6 +39,8 @@ class Check:
     new: BaselineRow | None = None
     ids: Sequence[str] = ()
     same_timing: bool = True
+    reference: bool = False
+    scorers: tuple[str | None, str | None] = (None, None)  # The baseline's and the run's.
     regressions: list[str] = field(default_factory=list)
     obstacles: list[str] = field(default_factory=list)  # Why it cannot be compared.
     excused: bool = False  # It is past a limit, but by no more than chance explains.
@@ -59,22 +64,42 @@ def judge(checks: Sequence[Check], limits: Limits) -> None:
     pairs = [(check, check.old, check.new) for check in checks if check.old and check.new]
     flips = [_flips(old, new) for _, old, new in pairs]
     accuracy = stats.holm([stats.mcnemar_worse(len(lost), gained) for lost, gained in flips])
-    forwards = stats.holm([_forwards_p_value(old, new, limits) for _, old, new in pairs])
-    for (check, old, new), (lost, gained), p_accuracy, p_forwards in zip(pairs, flips, accuracy, forwards, strict=True):
-        total = len(old.verdicts)
-        drop = 100 * (len(lost) - gained) / total
-        worse, costlier = drop > limits.accuracy_drop + _ROUNDING, _too_costly(old, new, limits)
+    rises = [_rise(old, new, limits) for _, old, new in pairs]
+    # A row has one test of its cost, but may have come to it by either of two counts.
+    chances = [
+        min(1.0, rise.p_value * (2 if old.gflops else 1)) if rise else 1.0
+        for rise, (_, old, _) in zip(rises, pairs, strict=True)
+    ]
+    for (check, old, new), (lost, gained), p_accuracy, rise, p_cost in zip(
+        pairs, flips, accuracy, rises, stats.holm(chances), strict=True
+    ):
+        drop = 100 * (len(lost) - gained) / len(old.verdicts)
+        worse = drop > limits.accuracy_drop + _ROUNDING
         if worse and p_accuracy <= ACCURACY_ALPHA:
-            examples = ", ".join(check.ids[place] for place in lost[:5]) + ", ..." * (len(lost) > 5)
             check.regressions.append(
-                f"accuracy fell {drop:.1f} points: {len(lost)} lost, {gained} gained, p = {p_accuracy:.2g} ({examples})"
+                f"accuracy fell {drop:.1f} points: {len(lost)} lost, {gained} gained, p = {p_accuracy:.2g} "
+                f"({_examples(check, lost)})"
             )
-        # A handful of samples can never be significant, but rounding does not make every one of them costlier.
-        unanimous = all(after > before for before, after in zip(old.forwards, new.forwards, strict=True))
-        if costlier and (p_forwards <= FORWARDS_ALPHA or unanimous):
-            check.regressions.append(f"forwards rose from {np.mean(old.forwards):.1f} to {np.mean(new.forwards):.1f}")
+        if rise and (p_cost <= COST_ALPHA or rise.unanimous or limits.exact):
+            check.regressions.append(rise.text)
+        if limits.arithmetic_rise is not None and not (old.gflops and new.gflops):
+            check.obstacles.append(f"arithmetic: the {'run' if old.gflops else 'baseline'} has no count of it")
+        if limits.exact:
+            _judge_exactly(check, old, new)
         _judge_speed(check, old, new, limits)
-        check.excused = (worse or costlier) and check.outcome == "pass"
+        check.excused = (worse or bool(rise)) and check.outcome == "pass"
+
+
+def same_hardware(old: BaselineRow, new: BaselineRow) -> bool:
+    """On the fields that both have, since later releases record more."""
+    ours, theirs = old.hardware or {}, new.hardware or {}
+    shared = ours.keys() & theirs.keys()
+    return bool(shared) and all(ours[name] == theirs[name] for name in shared)
+
+
+def mean_cost(counts: Sequence[float]) -> float:
+    """Over the samples that were decoded. One that is too long for the model has a count of 0."""
+    return sum(counts) / max(1, np.count_nonzero(counts))
 
 
 def add_sensitivity(checks: Sequence[Check], limits: Limits) -> None:
@@ -94,12 +119,45 @@ def _flips(old: BaselineRow, new: BaselineRow) -> tuple[list[int], int]:
     return np.flatnonzero(before & ~after).tolist(), int((after & ~before).sum())
 
 
-def _too_costly(old: BaselineRow, new: BaselineRow, limits: Limits) -> bool:
-    return sum(new.forwards) > sum(old.forwards) * (1 + limits.forwards_rise / 100 + _ROUNDING)
+def _examples(check: Check, places: Sequence[int]) -> str:
+    return ", ".join(check.ids[place] for place in places[:5]) + ", ..." * (len(places) > 5)
 
 
-def _forwards_p_value(old: BaselineRow, new: BaselineRow, limits: Limits) -> float:
-    return stats.signed_rank_rise(np.subtract(new.forwards, old.forwards)) if _too_costly(old, new, limits) else 1.0
+@dataclass
+class _Rise:
+    text: str
+    p_value: float
+    # A handful of samples can never be significant, but rounding does not make every one of them costlier.
+    unanimous: bool
+
+
+def _rise(old: BaselineRow, new: BaselineRow, limits: Limits) -> _Rise | None:
+    """The clearest rise in forwards or arithmetic that is past its limit."""
+    arithmetic = ARITHMETIC_RISE if limits.arithmetic_rise is None else limits.arithmetic_rise
+    counts: list[tuple[str, float, Sequence[float] | None, Sequence[float] | None]] = [
+        ("forwards rose from {:.1f} to {:.1f}", limits.forwards_rise, old.forwards, new.forwards),
+        ("arithmetic rose from {:.4g} to {:.4g} GFLOP a sample", arithmetic, old.gflops, new.gflops),
+    ]
+    rises = []
+    for text, limit, before, after in counts:
+        if before and after and sum(after) > sum(before) * (1 + limit / 100 + _ROUNDING):
+            changes = np.subtract(after, before)
+            unanimous = bool((changes > 0)[np.add(after, before) > 0].all())
+            rises.append(
+                _Rise(text.format(mean_cost(before), mean_cost(after)), stats.signed_rank_rise(changes), unanimous)
+            )
+    # Where both are clear, forwards are the likelier cause.
+    return min(
+        rises, key=lambda rise: (not rise.unanimous, 0 if rise.unanimous else max(rise.p_value, 1e-6)), default=None
+    )
+
+
+def _judge_exactly(check: Check, old: BaselineRow, new: BaselineRow) -> None:
+    for name, before, after in (("verdict", old.verdicts, new.verdicts), ("forward count", old.forwards, new.forwards)):
+        if changed := [place for place in range(len(before)) if before[place] != after[place]]:
+            check.regressions.append(
+                f"the {name} changed on {len(changed)} of the samples ({_examples(check, changed)})"
+            )
 
 
 def _judge_speed(check: Check, old: BaselineRow, new: BaselineRow, limits: Limits) -> None:
@@ -111,10 +169,10 @@ def _judge_speed(check: Check, old: BaselineRow, new: BaselineRow, limits: Limit
             continue
         if not check.same_timing:
             check.obstacles.append(f"{name}: the batch size or the timed samples differ from the baseline's")
-        elif name == "TPS" and (not old.hardware or old.hardware != new.hardware):
+        elif name == "TPS" and not same_hardware(old, new):
             check.obstacles.append("TPS: the hardware differs from the baseline's")
         elif before is None or after is None:
-            if check.decoder != REFERENCE or name == "TPS":  # A reference row never has a speed-up.
+            if not check.reference or name == "TPS":  # A reference row never has a speed-up.
                 check.obstacles.append(f"{name}: the {'baseline' if before is None else 'run'} has none")
         elif after < before * (1 - limit / 100 - _ROUNDING):
             check.regressions.append(f"{name} fell from {before:.4g} to {after:.4g}")

@@ -20,6 +20,7 @@ class Table:
     title: str
     frame: pd.DataFrame
     notes: list[str] = field(default_factory=list)
+    name: str = ""  # For LaTeX's label.
 
     @property
     def models(self) -> list[tuple[str, int]]:
@@ -37,7 +38,9 @@ class Table:
             yield str(section), [[decoder, *cells] for (_, decoder), *cells in part.itertuples()]
 
     @classmethod
-    def of(cls, title: str, entries: Iterable[tuple[str, str, str, Cells]], notes: Iterable[str] = ()) -> "Table":
+    def of(
+        cls, title: str, entries: Iterable[tuple[str, str, str, Cells]], notes: Iterable[str] = (), name: str = ""
+    ) -> "Table":
         """From a section, a decoder, a model and its cells. Everything keeps the order in which it first comes."""
         lines: dict[str, dict[str, dict[tuple[str, str], str]]] = {}
         columns: dict[str, dict[str, None]] = {}
@@ -54,12 +57,13 @@ class Table:
             pd.MultiIndex.from_tuples(heads, names=["model", "measure"]),
             dtype=object,
         )
-        return cls(plain(title), frame.loc[:, (frame != "").any()], [plain(note) for note in notes])
+        return cls(plain(title), frame.loc[:, (frame != "").any()], [plain(note) for note in notes], name)
 
 
 def plain(text: str) -> str:
     """One line with no control characters: a reason can quote a plugin's error or a model's output."""
-    return "".join(char if char.isprintable() else "?" for char in " ".join(text.split()))
+    line = " ".join(text.split())
+    return line if line.isprintable() else "".join(char if char.isprintable() else "?" for char in line)
 
 
 def number(value: float | None, digits: int = 1, unit: str = "") -> str:

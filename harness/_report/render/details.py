@@ -6,18 +6,18 @@ from ..analysis import stats
 from ..analysis.labels import label_groups
 from ..analysis.results import Result
 from ..analysis.stats import Interval
-from .cells import FINDING, NONE, Cells, Table, number, percent, points
+from .cells import NONE, Cells, Table, number, percent, points
 from .layout import accuracy_cell, rate_heading
+from .naming import row_name
 
 
 def detail_tables(results: Sequence[Result]) -> list[Table]:
     labels = label_groups(result.row.group for result in results)
-    shown = [result for result in results if result.row.decoded]
+    shown = [result for result in results if result.n]
 
     def table(title: str, cells: Callable[[Result], Cells], *notes: str) -> Table:
-        return Table.of(
-            title, ((str(labels[each.row.group]), each.row.label, "", cells(each)) for each in shown), notes
-        )
+        entries = ((str(labels[each.row.group]), row_name(each.row), "", cells(each)) for each in shown)
+        return Table.of(title, entries, notes, f"details-{title.lower()}")
 
     if not shown:
         return []
@@ -42,27 +42,24 @@ def detail_tables(results: Sequence[Result]) -> list[Table]:
         table(
             "Cost",
             _cost,
-            "Tokens/fwd: up to the end of the answer. Positions: computed for each sample.",
+            "Tokens/fwd: up to the end of the answer. Positions and GFLOP: computed for each sample.",
+            "Latency: seconds for a timed sample at batch size 1, as the mean and the 95th percentile.",
             "Block and Commit: the share of decode time spent in that policy, its router included.",
         ),
     ]
 
 
 def _accuracy(result: Result) -> Cells:
-    p_value, finding, detectable = NONE, "baseline" if result.baseline is result.row else "not compared", NONE
+    p_value = detectable = NONE
     if result.p_value is not None:
         p_value = "<0.001" if result.p_value < 0.001 else f"{result.p_value:.3f}"
-        if result.differs:
-            finding = "higher" if (result.difference or 0) > 0 else "lower"
-        else:
-            finding = "no detectable difference"
+        if not result.differs:
             detectable = "none" if result.detectable is None else percent(result.detectable)
     return {
         "Acc %": accuracy_cell(result),
         "95% CI": _span(result.accuracy_interval, 1, 100),
         "Change": points(result.difference),
         "p": p_value,
-        FINDING: finding,
         "Detectable": detectable,
     }
 
@@ -92,6 +89,9 @@ def _cost(result: Result) -> Cells:
         "Fwd": number(result.forwards),
         "Tokens/fwd": number(result.tokens_per_forward, 2),
         "Positions": number(result.positions, 0),
+        "GFLOP": number(result.flops / 1e9) if result.flops else "",
+        "Latency": number(result.latency, 3),
+        "p95": number(result.latency_p95, 3),
         "Block %": percent(result.block_share),
         "Commit %": percent(result.commit_share),
     }

@@ -13,11 +13,11 @@ from ..analysis.stats import Interval
 
 
 def as_json(results: Sequence[Result]) -> str:
-    return json.dumps(_rows(results), indent=1)
+    return json.dumps(as_rows(results), indent=1)
 
 
 def as_csv(results: Sequence[Result]) -> str:
-    rows = [row | {"notes": " ".join(row["notes"])} for row in _rows(results)]
+    rows = [row | {"notes": " ".join(row["notes"])} for row in as_rows(results)]
     return pd.json_normalize(rows).map(_inert).to_csv(index=False, lineterminator="\n").removesuffix("\n")
 
 
@@ -29,32 +29,42 @@ def _inert(cell: Any) -> Any:
     return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
 
 
-def _rows(results: Sequence[Result]) -> list[Json]:
+def as_rows(results: Sequence[Result]) -> list[Json]:
     areas = {point: series.aup for series in series_of(results) for point in series.points}
     return [_row(result, areas.get(result)) for result in results]
 
 
 def _row(result: Result, aup: float | None) -> Json:
     row, group = result.row, result.row.group
-    single = group.batch_size == 1
+    single, finding = group.batch_size == 1, result.finding
     return {
         "model": group.model,
         "task": group.task,
         "decoder": row.decoder,
         "status": row.status,
-        "n": int(row.present.sum()),
+        "n": row.n,
+        "planned": row.planned,
+        "partial": row.partial,
+        "outdated": bool(row.outdated),
         **_figure("accuracy", result.accuracy, result.accuracy_interval),
         **_figure("tps", result.rate if single else None, result.rate_interval if single else None),
         "batch_throughput": None if single else result.rate,
         **_figure("speedup", result.speedup, result.speedup_interval),
         **_figure("answer_speedup", result.answer_speedup, result.answer_speedup_interval),
+        "latency": result.latency,
+        "latency_p95": result.latency_p95,
         "forwards": result.forwards,
         "tokens_per_forward": result.tokens_per_forward,
         "positions": result.positions,
+        "flops": result.flops,
+        "arithmetic": result.arithmetic,
         "block_share": result.block_share,
         "commit_share": result.commit_share,
         "baseline": result.baseline.decoder if result.baseline else None,
-        "difference": result.difference,
+        "paired": result.paired,
+        **_figure("difference", result.difference, finding.interval if finding else None),
+        "finding": finding.outcome if finding else None,
+        "samples_needed": finding.needed if finding else None,
         "p_value": result.p_value,
         "detectable": result.detectable,
         "identical": result.identical,
@@ -62,6 +72,7 @@ def _row(result: Result, aup: float | None) -> Json:
         "unfinished": result.unfinished,
         "series": row.series,
         "aup": aup if row.series else None,
+        "backend": group.backend,
         "key": row.key,
         "notes": result.notes,
         "settings": {**group.settings, "batch_size": group.batch_size},

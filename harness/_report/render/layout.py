@@ -5,13 +5,14 @@ import string
 from collections.abc import Iterator, Mapping, Sequence
 
 from ..._api.options import show
-from ..._store.reading import StoredGroup
+from ..._store.stored import StoredGroup
 from ..analysis import stats
-from ..analysis.frontier import MAX_LOSS, on_frontier, series_of
+from ..analysis.findings import MAX_LOSS
 from ..analysis.labels import Label, label_groups
-from ..analysis.pairing import REFERENCE
 from ..analysis.results import Result
-from .cells import NOTES, Table, number, percent, points
+from .cells import NOTES, Table, number, percent
+from .conclusions import difference_table, frontier_table
+from .naming import row_name
 
 
 def rate_heading(group: StoredGroup) -> str:
@@ -25,36 +26,50 @@ def accuracy_cell(result: Result) -> str:
 
 
 def default_tables(results: Sequence[Result], max_loss: float | None = None) -> list[Table]:
-    """The summary is for the groups that have a sweep, or for all if a loss is asked for."""
+    """The summary of sweeps is for the groups that have one, or for all if a loss is asked for."""
     swept = {result.row.group for result in results if result.row.series or max_loss is not None}
     loss = MAX_LOSS if max_loss is None else max_loss
-    return [main_table(results), *([frontier_table(results, swept, loss)] if swept else [])]
+    tables = [main_table(results)]
+    if any(result.finding for result in results):
+        tables.append(difference_table(results, loss))
+    return [*tables, frontier_table(results, swept, loss)] if swept else tables
 
 
-def main_table(results: Sequence[Result]) -> Table:
+def main_table(results: Sequence[Result], footnotes: bool = True) -> Table:
     labels = label_groups(result.row.group for result in results)
     everywhere = [note for note in results[0].notes if all(note in result.notes for result in results)]
-    marked = dict.fromkeys(note for result in results for note in result.notes if note not in everywhere)
+    marked = dict.fromkeys(note for result in results for note in result.notes if footnotes and note not in everywhere)
     letters = ("".join(word) for size in (1, 2, 3) for word in itertools.product(string.ascii_lowercase, repeat=size))
     marks = dict(zip(marked, letters, strict=False))
+    uneven = any(0 < result.n < len(result.row.group.samples) for result in results)
+    counted = any(result.arithmetic for result in results)
 
     entries = []
-    for result in sorted(results, key=lambda result: result.row.name == REFERENCE):
+    for result in sorted(results, key=lambda result: result.row.is_reference):
         row, label = result.row, labels[result.row.group]
-        decoder, column = row.label, label.column
-        if row.name == REFERENCE and (host := _host(row.group, labels)):
+        decoder, column = row_name(row), label.column
+        if row.is_reference and (host := _host(row.group, labels)):
             decoder, column = f"{row.group.model} ({row.label})", host.column
         cells = {
+            "n": (f"{row.n}/{row.planned}" if row.partial else str(row.n)) * uneven,
             "Acc %": accuracy_cell(result),
             rate_heading(row.group): number(result.rate),
             "Speed-up": number(result.speedup, 2, "x"),
             "Fwd": number(result.forwards),
+            "Arith": number(result.arithmetic, 2, "x") * counted,
             NOTES: ",".join(marks[note] for note in marked if note in result.notes),
         }
         entries.append((label.task, decoder, column, cells))
 
-    notes = [*_legend(list(labels)), *_findings(results), *everywhere]
-    return Table.of("", entries, notes + [f"[{mark}] {note}" for note, mark in marks.items()])
+    notes = list(_legend(list(labels)))
+    if counted:
+        notes.append("Arith: the arithmetic of all forward passes, over the baseline's.")
+    if any(result.differs for result in results):
+        notes.append(f"* Accuracy differs from the baseline's (paired test, p < {stats.ALPHA} over the whole table).")
+    notes += [*everywhere, *(f"[{mark}] {note}" for note, mark in marks.items())]
+    partial = any(result.partial and result.n for result in results)
+    title = "Partial results, on the samples that each task's rows have in common so far" * partial
+    return Table.of(title, entries, notes if footnotes else (), "results")
 
 
 def _legend(groups: Sequence[StoredGroup]) -> Iterator[str]:
@@ -71,56 +86,6 @@ def _host(group: StoredGroup, labels: Mapping[StoredGroup, Label]) -> Label | No
     """The first diffusion model with the same task and settings; a reference row goes under its decoders."""
     own = labels[group]
     for other, label in labels.items():
-        if (label.task, label.settings) == (own.task, own.settings) and other.rows[0].name != REFERENCE:
+        if (label.task, label.settings) == (own.task, own.settings) and not other.rows[0].is_reference:
             return label
     return None
-
-
-def _findings(results: Sequence[Result]) -> list[str]:
-    tested = [result for result in results if result.p_value is not None]
-    names = {result.baseline.label for result in tested if result.baseline}
-    baseline = names.pop() if len(names) == 1 else "the baseline"
-    findings = []
-    if any(result.differs for result in tested):
-        findings.append(f"* Accuracy differs from {baseline} (paired test, p < {stats.ALPHA} over the whole table).")
-    if sizes := [result.detectable for result in tested if not result.differs]:
-        known = [size for size in sizes if size is not None]
-        reach = "there are too few samples to detect one"
-        if known:
-            span = " to ".join(dict.fromkeys((percent(min(known)), percent(max(known)))))
-            rest = ", and some rows have too few samples for any" * (len(known) < len(sizes))
-            reach = f"the smallest that this run could detect is {span} points{rest}"
-        start = "Other rows: no" if findings else "No"
-        findings.append(f"{start} detectable difference in accuracy from {baseline}; {reach}.")
-    return findings
-
-
-def frontier_table(results: Sequence[Result], swept: set[StoredGroup], max_loss: float) -> Table:
-    labels = label_groups(result.row.group for result in results)
-    frontier = on_frontier(results)
-    entries = []
-    for series in series_of(results, max_loss):
-        if series.group not in swept:
-            continue
-        best, planned = series.best, len(series.points) + series.missing
-        cells = {
-            "Best point": knob_setting(best) if best else "none",
-            "Speed-up": number(best.speedup if best else None, 2, "x"),
-            "Acc %": percent(best.accuracy if best else None),
-            "Change": points(best.difference if best else None),
-            "AUP": number(series.aup),
-            "On frontier": f"{len(frontier.intersection(series.points))} of {planned}",
-            NOTES: f"{series.missing} missing" if series.missing else "",
-        }
-        entries.append((str(labels[series.group]), series.name, "", cells))
-    notes = [
-        "A best point is picked on the samples it is measured on, so it is optimistic: confirm it on others.",
-        "AUP: accuracy under parallelism. On frontier: points that no row beats on speed and accuracy.",
-    ]
-    loss = f"{max_loss:g} point{'s' * (max_loss != 1)}"
-    return Table.of(f"Best speed-up within {loss} of the baseline's accuracy", entries, notes)
-
-
-def knob_setting(result: Result) -> str:
-    row = result.row
-    return f"{row.knob}={show(row.options.get(row.knob))}" if row.knob else "as run"

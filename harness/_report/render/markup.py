@@ -10,6 +10,7 @@ from .cells import WORDS, Table
 # An underscore inside a word is plain text in Markdown, and option names are full of them.
 _MARKDOWN = re.compile(r"[\\`*\[\]<>|&~$#]|(?<![a-zA-Z0-9])_|_(?![a-zA-Z0-9])")
 _LIST_MARK = re.compile(r"^(\d+(?=[.)] )|(?=[-+][- ]))")
+_CAPTION = "Accuracy, speed and cost of each decoder"
 _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -57,8 +58,8 @@ def latex(tables: Iterable[Table]) -> str:
 def _latex_table(table: Table) -> str:
     aligns = "l" + "".join("l" if measure in WORDS else "r" for measure in table.measures)
     lines = [r"\begin{table}", r"\centering", r"\small", r"\setlength{\tabcolsep}{3pt}"]
-    if table.title:
-        lines.append(rf"\caption{{{escape_latex(table.title)}}}")
+    lines.append(rf"\caption{{{escape_latex(table.title or _CAPTION)}}}")
+    lines.append(rf"\label{{tab:{table.name}}}")
     lines.append(r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%")  # Shrinks, and never enlarges.
     lines += [rf"\begin{{tabular}}{{{aligns}}}", r"\toprule"]
     if table.models:

@@ -4,6 +4,7 @@ import base64
 import gzip
 import hashlib
 import json
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from ..._api.options import join_spec, show
 from ..._store.folder import Json, read_log
-from ..._store.reading import Runs, StoredGroup, StoredRow
+from ..._store.stored import Runs, StoredGroup, StoredRow
 from ..._version import VERSION
 from ..analysis.labels import Label, label_groups
 from ..analysis.results import Result, describe_environment
@@ -25,12 +26,12 @@ TEXT_BUDGET = 25_000_000
 _ASSETS = Path(__file__).parent / "assets"
 
 
-def page(runs: Runs, results: Sequence[Result], tables: Sequence[Table], details: Sequence[Table]) -> str:
+def page(runs: Runs, results: Sequence[Result], tables: Sequence[Table], details: Sequence[Table], axis: str) -> str:
     """`runs` must have been loaded with its texts."""
-    labels = label_groups(runs.groups)
+    labels = label_groups(result.row.group for result in results)
     used = sorted({int(env) for result in results for env in np.unique(result.row.records["env"]) if env})
     script = (_ASSETS / "browser.js").read_text(encoding="utf-8")
-    plot = frontier_plot(results, "svg")
+    plot = frontier_plot(results, "svg", axis)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_ASSETS), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
@@ -42,7 +43,7 @@ def page(runs: Runs, results: Sequence[Result], tables: Sequence[Table], details
         words=WORDS,
         notes=NOTES,
         plot=plot and base64.b64encode(plot).decode(),
-        settings={plain(str(labels[group])): _settings(group) for group in runs.groups},
+        settings={plain(str(labels[group])): _settings(group) for group in labels},
         environments={
             plain(describe_environment(runs.environments[env])): _facts(runs.environments[env]) for env in used
         },
@@ -54,8 +55,13 @@ def page(runs: Runs, results: Sequence[Result], tables: Sequence[Table], details
 
 
 def _settings(group: StoredGroup) -> list[tuple[str, str]]:
-    facts = {"source": group.source, "weights": group.weights, "task version": group.task_version}
-    facts |= {**group.settings, "batch_size": group.batch_size, "timed samples": int(group.timed.sum())}
+    facts = {"source": group.source, "weights": group.weights, "backend": group.backend}
+    facts |= {"task version": group.task_version}
+    facts |= {
+        **group.settings,
+        "batch_size": group.batch_size,
+        "timed samples": max(int(row.timed.sum()) for row in group.rows),
+    }
     rows = [(row.label, join_spec("", row.options)[1:].replace(":", ", ") or "no options") for row in group.rows]
     return [(plain(name), plain(show(value))) for name, value in (*facts.items(), *rows)]
 
@@ -71,11 +77,14 @@ def _sample_sets(
     """Each group's samples as gzipped JSON, which the page unpacks only when that group is chosen."""
     stored = {entry.get("gold"): entry for folder in runs.folders for entry in read_log(folder, "samples")}
     baselines = {result.baseline for result in results}
-    sizes = {group: sum(len(text) for row in group.rows for text in row.texts.values()) for group in runs.groups}
+    shown: dict[StoredGroup, list[StoredRow]] = defaultdict(list)
+    for row in (result.row for result in results if result.row.texts):
+        shown[row.group].append(row)
+    sizes = {group: sum(len(text) for row in rows for text in row.texts.values()) for group, rows in shown.items()}
     budget, packed = TEXT_BUDGET, {}
-    by_size = sorted((group for group in runs.groups if any(row.texts for row in group.rows)), key=sizes.__getitem__)
+    by_size = sorted(shown, key=sizes.__getitem__)
     for done, group in enumerate(by_size):  # What a small group leaves over goes to the larger ones.
-        rows = sorted((row for row in group.rows if row.texts), key=lambda row: row not in baselines)
+        rows = sorted(shown[group], key=lambda row: row not in baselines)
         samples, spent = _samples(group, rows, stored, budget // (len(by_size) - done))
         budget -= spent
         verdicts = [[verdict[:1] or "u" for verdict in row.verdicts.tolist()] for row in rows]
@@ -87,7 +96,7 @@ def _sample_sets(
         ]
         content = json.dumps({"rows": listed, "samples": samples}, separators=(",", ":")).encode()
         packed[group] = base64.b64encode(gzip.compress(content, 1, mtime=0)).decode()
-    yield from ((plain(str(labels[group])), packed[group]) for group in runs.groups if group in packed)
+    yield from ((plain(str(labels[group])), packed[group]) for group in shown)
 
 
 def _samples(
@@ -95,7 +104,10 @@ def _samples(
 ) -> tuple[list[Json], int]:
     """As many samples as the budget allows, first those on which the verdicts differ."""
     verdicts = np.array([row.verdicts for row in rows])
-    agreed = (verdicts == verdicts[0]).all(axis=0)
+    known = verdicts != ""
+    first = verdicts[known.argmax(axis=0), np.arange(len(group.samples))]
+    # Those on which the rows differ, then the others that any row has.
+    agreed = ((verdicts == first) | ~known).all(axis=0).astype(int) + ~np.any([row.present for row in rows], axis=0)
     samples, spent = [], 0
     for place in np.argsort(agreed, kind="stable").tolist():
         if spent >= budget:

@@ -8,14 +8,14 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..._api.errors import UsageError
+from ..._api.options import split_spec
 from ..._models.catalog import register_models
-from ..._store.reading import StoredGroup
+from ..._store.stored import StoredGroup
 from ..analysis.labels import label_groups
 from ..analysis.pairing import BASELINE
 from ..analysis.results import Result
 from ..files import read_text
 from .cells import Cells, Table, number
-from .layout import accuracy_cell
 
 PAPER = "paper"
 
@@ -55,10 +55,12 @@ def published_table(results: Sequence[Result], source: str) -> Table:
     if entries and unmatched and source != PAPER:  # One of them may be a misspelling.
         notes.append(f"Not in this run: {'; '.join(f'{model} on {task}' for model, task in sorted(unmatched))}.")
     if entries:
-        return Table.of("Beside published figures", entries, dict.fromkeys(notes))
+        return Table.of("Beside published figures", entries, dict.fromkeys(notes), "published")
     for (model, task), decoders in published.items():
         entries += [(task, decoder, model, _theirs(figures)) for decoder, figures in decoders.items()]
-    return Table.of("Published figures, from other hardware. They cover no model and task of this run", entries, notes)
+    return Table.of(
+        "Published figures, from other hardware. They cover no model and task of this run", entries, notes, "published"
+    )
 
 
 def _paper_file() -> Path:
@@ -71,6 +73,8 @@ def _paper_file() -> Path:
 def _names(group: StoredGroup) -> list[str]:
     """The model's label, and its short name if it was given as a Hub id or as a folder named like one."""
     given = group.model.lower()
+    if split_spec(given)[1]:  # With an adapter or another backend it is not the published model.
+        return [given]
     known = {spec.source.rpartition("/")[2].lower(): spec.name for spec in register_models()}
     return [given, known.get(given.rpartition("/")[2], given)]
 
@@ -91,7 +95,8 @@ def _ours(result: Result) -> Cells:
             "speedup": result.speedup if against_vanilla else None,
         }
     )
-    return cells if result.row.status == "ok" else {**cells, "Acc %": accuracy_cell(result)}
+    status = result.row.status  # A partial figure does not belong beside a published one.
+    return cells if status == "ok" else {**_theirs(dict.fromkeys(_FIGURES)), "Acc %": status.replace("scorer_", "")}
 
 
 def _theirs(figures: Figures) -> Cells:

@@ -8,18 +8,18 @@ from pathlib import Path
 import pandas as pd
 from tabulate import tabulate
 
-from ..._store.reading import load
-from ..analysis.results import summarise
+from ..analysis.results import summarise_run
 from .cells import NOTES, WORDS, Table
-from .layout import default_tables
+from .layout import default_tables, main_table
 
 WIDTH = 100
 
 
-def render_run(folder: Path, only: Collection[tuple[str, str]]) -> str:
-    """The default table for the rows with these group ids and decoder labels."""
-    results = summarise(load([folder]), only=set(only), intervals=False)
-    return render(default_tables(results)) if results else "No rows."
+def render_run(folder: Path, only: Collection[tuple[str, str]], brief: bool = False) -> str:
+    """The default tables for the rows with these group ids and SPECs. `brief` is the first alone, without notes."""
+    if not (results := summarise_run(folder, only)):
+        return "No rows."
+    return render([main_table(results, footnotes=False)] if brief else default_tables(results))
 
 
 def render(tables: Iterable[Table]) -> str:

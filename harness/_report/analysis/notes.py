@@ -1,0 +1,89 @@
+"""The footnotes of a row: whatever a reader must know before trusting its figures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from .pairing import BASELINE, steps_asked
+
+if TYPE_CHECKING:
+    from .results import Result
+
+_MANY = 0.1  # The share of samples above which a note is due.
+
+
+def notes_on(result: Result, against: str | None) -> list[str]:
+    notes = [*result.row.notes, *_state(result)]
+    if result.row.ran.any():
+        notes += [*_behaviour(result), *_timing(result), *_comparison(result, against)]
+    return notes
+
+
+def _state(result: Result) -> Iterator[str]:
+    row = result.row
+    if row.status != "ok":
+        yield f"{row.status.replace('_', ' ').capitalize()}: {row.reason}"
+    if row.outdated:
+        yield f"Outdated: {row.outdated}."
+    if larger := row.passed_over:
+        state = "is incomplete" if larger.status == "planned" else f"{larger.status}: {larger.reason}"
+        yield f"A run on {larger.scope.samples.sum()} samples {state}"
+
+
+def _behaviour(result: Result) -> Iterator[str]:
+    row = result.row
+    records = row.records[row.ran]
+    if (result.no_answer or 0) > _MANY:
+        yield f"Warning: no answer was found in over {_MANY:.0%} of the samples."
+    if (result.unfinished or 0) > _MANY:
+        yield f"Warning: over {_MANY:.0%} of the samples ran out of canvas; a larger --gen-length may help."
+    if (steps := steps_asked(row)) and (result.forwards or 0) > steps:
+        yield f"steps={steps} ran {result.forwards:.4g} forwards a sample, since every block takes at least one."
+    elif steps and steps > row.group.settings.get("gen_length", steps):
+        yield f"steps={steps} ran {result.forwards:.4g} forwards a sample, since each commits at least one token."
+    if row.options.get("cache", "none") != "none" and not records["cached"].any():
+        yield "Warning: it never read its cache, so it ran as without one."
+    if outside := records["outside"].sum():
+        yield f"It called the model {outside:.0f} times around the engine; counted, but not batched or cached."
+
+
+def _timing(result: Result) -> Iterator[str]:
+    row, timed = result.row, int(result.row.timed.sum())
+    if not result.timing:
+        yield "No speed yet: none of these samples is a timed one (--fast)."
+        return
+    if timed < row.ran.sum():
+        yield f"Speed is from {timed} of the {row.n} samples (--fast); accuracy and forwards are from all."
+    if (own := result.timing.own.sum()) < timed:
+        yield f"Timed in several environments; speed is from the {own} samples of one."
+    if len(row.folders) > 1 and row.environments - set(row.records["env"].tolist()):
+        yield "Earlier timings from another environment are left out; report their folder alone to see them."
+
+
+def _comparison(result: Result, against: str | None) -> Iterator[str]:
+    row, baseline, timing = result.row, result.baseline, result.timing
+    if baseline is None:
+        if not row.is_reference:
+            yield f"No speed-up: there is no {against or BASELINE} row. 'report --against SPEC' picks another."
+        return
+    if baseline.label != BASELINE:
+        why = "" if against or baseline.decoder == BASELINE else f", as there is no plain {BASELINE} row"
+        yield f"Compared with {baseline.label}{why}."
+    if not result.paired:
+        yield f"No speed-up: the {baseline.label} row is {baseline.status}."
+        return
+    if result.paired < max(row.n, baseline.n):
+        yield f"Compared with {baseline.label} on the {result.paired} samples that both have."
+    if not timing:
+        return
+    both = row.timed & baseline.timed
+    if not both.any():
+        yield f"No speed-up: it has no timed sample in common with {baseline.label}."
+    elif not timing.paired.any():
+        yield f"No speed-up: {baseline.label} was timed on other hardware or software. --fresh times both."
+    else:
+        if timing.paired.sum() < (timing.own & baseline.counted).sum():
+            yield f"Speed-up is from the {timing.paired.sum()} samples timed in the same environment as the baseline."
+        if (row.records["run"] != baseline.records["run"])[timing.paired].mean() > _MANY:
+            yield "Timed at another time than its baseline, so drift is in the speed-up. --fresh times both."
