@@ -19,8 +19,8 @@ from tabulate import tabulate
 import harness
 from harness._engine.sequence import InFlight
 from harness._models.devices import device_name, synchronize
-from harness._plugins.decoders import resolve_decoder
 from harness._plugins.registry import Registry
+from harness._plugins.specs import resolve_decoder
 
 PROMPT, CANVAS, BLOCK = 128, 256, 32
 CASES = {"no cache": ("none", 1), "dual cache": ("dual", 1), "dual cache, 8 sequences": ("dual", 8)}

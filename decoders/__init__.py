@@ -1,18 +1,55 @@
 """The built-in decoders. Each is a choice of where to decode and when to commit; docs/decoders.md has the rules."""
 
-from harness import Decoder, hookimpl
+from typing import Any
+
+from harness import Cache, Decoder, ModelInfo, hookimpl
 
 from ._released import HARNESS_RELEASED as HARNESS_RELEASED
 from .adablock import ADABLOCK
+from .caches.blockwise import DUAL, PREFIX
+from .caches.dkv import DKV
+from .caches.dllm import DLLM
+from .credit import CREDIT
+from .dawn import DAWN
+from .dpad import DPAD
 from .dsb import DSB
 from .eb_decode import EB_DECODE, EB_LBS
+from .edit import EDIT
 from .entropy_bound import ENTROPY_BOUND
 from .fast_dllm import FAST_DLLM
+from .freedave import FREEDAVE
+from .hierarchical import HIERARCHICAL
 from .klass import KLASS
 from .learn2pd import LEARN2PD
+from .localleap import LOCALLEAP
+from .prophet import PROPHET
+from .swordsman import SWORDSMAN
 from .vanilla import VANILLA
+from .wino import WINO
+
+# What the methods' authors use on each family. The thresholds of `credit` and `hierarchical` mean something else.
+_FAMILY_DEFAULTS: dict[str, dict[str, Any]] = {
+    "dream": {"learn2pd.accept": 0.9},
+    "sdar": {"max_gap": 1, "window": 32},
+    "llada2": {"threshold": 0.95, "credit.threshold": 0.8, "hierarchical.threshold": 0.92, "max_gap": 1, "window": 64},
+}
 
 
 @hookimpl
 def register_decoders() -> list[Decoder]:
-    return [VANILLA, FAST_DLLM, ADABLOCK, LEARN2PD, EB_LBS, EB_DECODE, DSB, KLASS, ENTROPY_BOUND]
+    return [
+        *(VANILLA, FAST_DLLM, ADABLOCK, LEARN2PD, EB_LBS, EB_DECODE),
+        *(DSB, KLASS, ENTROPY_BOUND, LOCALLEAP, CREDIT, HIERARCHICAL, PROPHET, SWORDSMAN),
+        *(WINO, FREEDAVE, DAWN, DPAD, EDIT),
+    ]
+
+
+@hookimpl
+def register_caches() -> list[Cache]:
+    return [PREFIX, DUAL, DKV, DLLM]
+
+
+@hookimpl
+def decoder_defaults(model: ModelInfo) -> dict[str, Any]:
+    # LBS cannot look past the blocks that a block-causal model computes, whatever its family.
+    return _FAMILY_DEFAULTS.get(model.family, _FAMILY_DEFAULTS["sdar"] if model.block_causal else {})

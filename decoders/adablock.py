@@ -50,4 +50,5 @@ ADABLOCK = Decoder(
     block=DelimitedBlocks,
     commit=ThresholdOrFactor,
     knob=THRESHOLDS,
+    groups=("paper",),
 )

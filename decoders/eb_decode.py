@@ -141,6 +141,7 @@ EB_LBS = Decoder(
     commit=ThresholdOrFactor,
     knob=THRESHOLDS,
     caches=("prefix", "dual"),
+    groups=("paper",),
 )
 
 EB_DECODE = Decoder(
@@ -151,4 +152,5 @@ EB_DECODE = Decoder(
     # Not `threshold`, which shapes the traces, so that each of its values would train a router.
     knob=Knob("lps_threshold", (0.3, 0.5, 0.7, 0.8, None, 0.99)),
     caches=("prefix", "dual"),
+    groups=("paper",),
 )

@@ -32,4 +32,5 @@ FAST_DLLM = Decoder(
     commit=ThresholdOrFactor,
     knob=THRESHOLDS,
     caches=("prefix", "dual"),
+    groups=("paper",),
 )

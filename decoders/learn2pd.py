@@ -31,6 +31,8 @@ class LearnedFilter(Routed, CommitPolicy):
     filter: str | None = option(None, "take the filter from this file (the authors' .pth too) or model")
     filter_length: int | None = option(None, "take the filter that was trained at this length", min=1)
 
+    must_commit = False  # The commits are chosen before a cut, and may all lie behind it.
+
     def rows(self, canvas: Canvas, block: Positions) -> Positions:
         return np.union1d(block, canvas.masks()) if self.eot else block
 
@@ -81,4 +83,7 @@ LEARN2PD = Decoder(
     block=FixedBlocks,
     commit=LearnedFilter,
     knob=Knob("accept", (0.5, 0.7, 0.8, 0.9, 0.96, 0.99)),
+    groups=("paper",),
+    version=2,
+    same_as=lambda options: 2 if options.get("eot") else 1,
 )

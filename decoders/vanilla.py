@@ -53,4 +53,6 @@ VANILLA = Decoder(
     block=FixedBlocks,
     commit=Schedule,
     knob=Knob("steps", lambda length: [None, *(max(1, length // tokens) for tokens in (2, 4, 8))]),
+    caches=("dkv", "dllm"),
+    groups=("paper",),
 )

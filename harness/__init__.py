@@ -3,8 +3,10 @@
 The names in `__all__` are the public interface. Importing the package loads neither torch nor any data.
 """
 
-from ._api.canvas import Canvas, Forward, Positions, Prediction
+from ._api.cache import Cache, CacheLayer, CachePolicy
+from ._api.canvas import Canvas, Positions
 from ._api.errors import HarnessError, Unsuitable, UsageError
+from ._api.forward import Forward, Prediction, Probe
 from ._api.generation import Generation
 from ._api.hooks import hookimpl
 from ._api.loop import BlockLoop, FixedBlocks, Threshold
@@ -26,6 +28,9 @@ __all__ = [
     "Asset",
     "BlockLoop",
     "BlockPolicy",
+    "Cache",
+    "CacheLayer",
+    "CachePolicy",
     "Canvas",
     "CommitPolicy",
     "Context",
@@ -40,6 +45,7 @@ __all__ = [
     "ModelSpec",
     "Positions",
     "Prediction",
+    "Probe",
     "Row",
     "Sample",
     "Score",

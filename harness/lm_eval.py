@@ -17,12 +17,13 @@ from ._api.errors import UsageError, unknown
 from ._api.options import Option
 from ._api.policies import Context, Loop
 from ._engine.engine import Engine
+from ._engine.job import Job
 from ._engine.likelihood import Likelihood
-from ._engine.sequence import Job
 from ._files.digest import digest
 from ._models.description import ModelDescription
-from ._plugins.decoders import check_stop, default_decoder, resolve_decoder
+from ._plugins.decoders import check_stop, default_decoder
 from ._plugins.registry import Registry
+from ._plugins.specs import resolve_decoder
 from ._python.model import Model, engine_of
 
 __all__ = ["HarnessLM"]

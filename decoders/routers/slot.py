@@ -113,6 +113,11 @@ class Slot:
         card = router.card
         if (card.kind if card else "learn2pd") != self.kind:
             raise UsageError(f"{self.path} is no {self.title}")
+        if self.kind == "learn2pd" and self.source and "linear1.bias" in router.tensors:
+            # As in the authors' code, a block that is shorter than the filter is padded.
+            self.architecture = {
+                "block_length": max(self.architecture["block_length"], router.tensors["linear1.bias"].size)
+            }
         if card:
             for name, value in self.architecture.items():
                 if card.architecture.get(name) != value:

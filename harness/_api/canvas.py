@@ -1,9 +1,8 @@
-"""What a decoder sees and changes: the canvas, the forwards it asks for, and their predictions."""
+"""The canvas: the part of a sequence that a decoder fills."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +11,6 @@ from numpy.typing import ArrayLike, NDArray
 from .errors import DecoderError
 
 if TYPE_CHECKING:
-    import torch
-
     from .._models.info import ModelInfo
 
 Positions = NDArray[np.int64]
@@ -27,7 +24,10 @@ class Canvas:
         sequence: the prompt's ids and then `tokens`, read-only.
         block: the sorted positions being decoded. A loop sets it; a KV cache recomputes the window around it.
         block_step: how many steps the current block has had.
-        cache: "none", "prefix" or "dual".
+        cache: the name of the cache, or "none".
+        first_alone: the cache wants a block's first step to commit its first position only; see `CachePolicy`.
+        left_out: sorted positions that forwards leave out, until a policy sets others. The rest keep their places.
+        open_from: tokens from this position on may still be taken back, so a stop token there ends nothing yet.
         rng: the sample's seeded generator, the only source of randomness that a decoder may use.
         extra: what a trainer passed along with the prompt.
         policy_seconds: the time spent choosing blocks and commits, which the loop adds up.
@@ -43,6 +43,9 @@ class Canvas:
         self.rng = np.random.default_rng(seed)
         self.block: Positions = np.empty(0, np.int64)
         self.block_step = 0
+        self.first_alone = False
+        self.left_out: Positions = np.empty(0, np.int64)
+        self.open_from: int | None = None
         self._ids = np.array([*prompt, *[model.mask_id] * length], np.int64)
         self._masked = np.ones(length, bool)
         self.policy_seconds = {"block": 0.0, "commit": 0.0}
@@ -88,73 +91,18 @@ class Canvas:
         self._expose()
 
 
-def checked_positions(canvas: Canvas, positions: ArrayLike) -> Positions:
+def checked_positions(canvas: Canvas, positions: ArrayLike, *, prompt: bool = False) -> Positions:
+    """As an array, if they all lie on the canvas, or else in the `prompt`."""
     at = np.asarray(positions).ravel()
     if not at.size:
         return at.astype(np.int64)
     if at.dtype.kind not in "iu":
         raise DecoderError(f"positions must be integers, not {at.dtype}")
     values = at.tolist()  # On a few dozen values Python's min and max beat NumPy's.
-    if min(values) < 0:
+    if prompt and min(values) < -canvas.prompt_length:
+        raise DecoderError(f"position {min(values)} lies before the prompt of {canvas.prompt_length}")
+    if not prompt and min(values) < 0:
         raise DecoderError(f"position {min(values)} lies in the prompt, which cannot be changed")
     if max(values) >= canvas.length:
         raise DecoderError(f"position {max(values)} lies past the canvas of {canvas.length}")
     return at
-
-
-@dataclass(slots=True)
-class Forward:
-    """A loop's request for one forward pass, answered with a `Prediction` at `positions` (sorted, distinct).
-
-    `needs` names what to compute besides tokens and confidence: "entropy", "margin", "probs". With a KV cache,
-    `refresh=False` recomputes only the window around `canvas.block` and `positions`.
-    """
-
-    positions: Positions
-    needs: Collection[str] = ()
-    refresh: bool = True
-
-
-class Prediction:
-    """The model's output. Every array lines up with `positions`."""
-
-    __slots__ = ("_extras", "confidence", "positions", "tokens")
-
-    def __init__(
-        self, positions: Positions, tokens: NDArray[np.int64], confidence: NDArray[np.floating], **extras: Any
-    ) -> None:
-        self.positions = positions
-        self.tokens = tokens  # The top token, or the sampled one at a temperature. Never the mask.
-        self.confidence = confidence  # That token's probability over the whole vocabulary, at temperature 1.
-        self._extras = extras
-
-    @property
-    def entropy(self) -> NDArray[np.floating]:
-        """In nats."""
-        return self._extra("entropy")
-
-    @property
-    def margin(self) -> NDArray[np.floating]:
-        """The highest probability less the second highest."""
-        return self._extra("margin")
-
-    @property
-    def probs(self) -> torch.Tensor:
-        """The whole distributions, [positions, vocabulary] in float32, on the model's device."""
-        return self._extra("probs")
-
-    def at(self, positions: Positions) -> Prediction:
-        """The prediction at some of its positions."""
-        if positions.tobytes() == self.positions.tobytes():
-            return self
-        index = self.positions.searchsorted(positions).clip(max=len(self.positions) - 1)
-        absent = positions[self.positions[index] != positions]
-        if absent.size:
-            raise DecoderError(f"position {absent[0]} was not among those that the forward was asked for")
-        extras = {name: values[index] for name, values in self._extras.items()}
-        return Prediction(positions, self.tokens[index], self.confidence[index], **extras)
-
-    def _extra(self, name: str) -> Any:
-        if name not in self._extras:
-            raise DecoderError(f'{name} was not computed; add "{name}" to the policy\'s needs')
-        return self._extras[name]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import pluggy
 
 if TYPE_CHECKING:
+    from .._models.info import ModelInfo
+    from .cache import Cache
     from .model import ModelSpec
     from .policies import Decoder
     from .task import Task
@@ -19,6 +21,16 @@ hookimpl = pluggy.HookimplMarker("harness")
 @hookspec
 def register_decoders() -> Iterable[Decoder] | None:
     """The plugin's decoders."""
+
+
+@hookspec
+def register_caches() -> Iterable[Cache] | None:
+    """The plugin's caches."""
+
+
+@hookspec
+def decoder_defaults(model: ModelInfo) -> Mapping[str, Any] | None:
+    """Option values that suit a kind of model, in the form of `ModelSpec.decoder_defaults`, which override them."""
 
 
 @hookspec

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import TYPE_CHECKING
@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from .canvas import Canvas, Forward, Positions, Prediction, checked_positions
+from .canvas import Canvas, Positions, checked_positions
 from .errors import DecoderError
+from .forward import Forward, Prediction
 from .options import option
 from .policies import Asset, BlockPolicy, CommitPolicy, Context, Loop, Steps
 
@@ -26,26 +27,39 @@ class BlockLoop(Loop):
     def __init__(self, block: BlockPolicy, commit: CommitPolicy) -> None:
         self.block, self.commit = block, commit
 
+    @property
+    def engine_features(self) -> Collection[str]:
+        return {*self.block.engine_features, *self.commit.engine_features}
+
     def run(self, canvas: Canvas) -> Steps:
         while canvas.masked.any():
             candidates = checked_positions(canvas, self.block.candidates(canvas))
-            rows = self.commit.rows(canvas, candidates)
+            rows = self._rows(canvas, candidates)
             if rows.tobytes() != candidates.tobytes():
                 rows = np.union1d(rows, candidates)
-            prediction = yield Forward(rows, {*self.block.needs, *self.commit.needs})
+            prediction = yield self._shaped(canvas, Forward(rows, {*self.block.needs, *self.commit.needs}))
             self._open(canvas, prediction.at(candidates))
+            self.commit.on_block(canvas, prediction)
 
-            if canvas.cache != "none" and canvas.model.shifted:
-                # The first position is predicted from the row before it, which later windows leave out.
+            if canvas.first_alone:
                 first = prediction.at(canvas.block[:1])
                 canvas.commit(first.positions, first.tokens)
                 canvas.block_step += 1
             else:
-                self._step(canvas, prediction.at(self.commit.rows(canvas, canvas.block)))
+                self._step(canvas, prediction.at(self._rows(canvas, canvas.block)))
 
-            while canvas.masked[canvas.block].any():
-                rows = self.commit.rows(canvas, canvas.block)
-                self._step(canvas, (yield Forward(rows, self.commit.needs, refresh=False)))
+            while not self.commit.block_done(canvas):
+                forward = Forward(self._rows(canvas, canvas.block), self.commit.needs, refresh=False)
+                self._step(canvas, (yield self._shaped(canvas, forward)))
+            canvas.open_from = None
+
+    def _rows(self, canvas: Canvas, block: Positions) -> Positions:
+        rows = self.commit.rows(canvas, block)
+        return rows[~np.isin(rows, canvas.left_out)] if len(canvas.left_out) else rows
+
+    def _shaped(self, canvas: Canvas, forward: Forward) -> Forward:
+        self.commit.shape_forward(canvas, forward)
+        return forward
 
     def _open(self, canvas: Canvas, prediction: Prediction) -> None:
         began = perf_counter()
@@ -55,20 +69,23 @@ class BlockLoop(Loop):
         if not block.size or not canvas.masked[block].all():
             raise DecoderError(f"{type(self.block).__name__}.select must return masked positions, at least one")
         canvas.block, canvas.block_step = block, 0
+        canvas.open_from = int(block[0]) if self.commit.revises_block else None
 
     def _step(self, canvas: Canvas, prediction: Prediction) -> None:
+        masks = canvas.block[canvas.masked[canvas.block]] if self.commit.revises_block else None
         began = perf_counter()
         accepted = np.asarray(self.commit.commit(canvas, prediction))
         canvas.policy_seconds["commit"] += perf_counter() - began
         positions = prediction.positions
         if accepted.dtype != bool or accepted.shape != positions.shape:
             raise DecoderError(f"{type(self.commit).__name__}.commit must return one bool for each predicted position")
-        masks = canvas.block[canvas.masked[canvas.block]]
+        if masks is None:  # Otherwise those that the policy has just put back wait for the next step.
+            masks = canvas.block[canvas.masked[canvas.block]]
         if masks.tobytes() != positions.tobytes():  # The policy looked beyond the block's masks, or cut the canvas.
             prediction = prediction.at(masks)
             accepted = accepted[positions.searchsorted(masks)]
         chosen = accepted.nonzero()[0]
-        if masks.size and not chosen.size:
+        if masks.size and not chosen.size and self.commit.must_commit:
             chosen = prediction.confidence.argmax(0, keepdims=True)
         canvas.commit(masks[chosen], prediction.tokens[chosen])
         canvas.block_step += 1

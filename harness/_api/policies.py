@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .canvas import Canvas, Forward, Positions, Prediction
+from .canvas import Canvas, Positions
+from .forward import Forward, Prediction
 
 if TYPE_CHECKING:
     from .._models.info import ModelInfo
@@ -50,7 +51,12 @@ class Policy:
 
     @property
     def needs(self) -> Collection[str]:
-        """Which of "entropy", "margin" and "probs" the policy reads. A class attribute will do."""
+        """Which of "entropy", "margin", "probs" and "logits" the policy reads. A class attribute will do."""
+        return ()
+
+    @property
+    def engine_features(self) -> Collection[str]:
+        """Which of "variants", "probe", "left_out" and "attention" it uses, so that a misfit is found in the plan."""
         return ()
 
     def check(self, context: Context) -> None:
@@ -90,14 +96,32 @@ class BlockPolicy(Policy):
 
 
 class CommitPolicy(Policy):
-    """When to commit a position of the block."""
+    """When to commit a position of the block.
+
+    Attributes:
+        must_commit: if a step accepts nothing, the loop commits the most confident mask.
+        revises_block: it may change the open block's tokens, so a stop token counts only once the block is done.
+    """
+
+    must_commit = True
+    revises_block = False
+
+    def shape_forward(self, canvas: Canvas, forward: Forward) -> None:
+        """Add a probe or ask for attention weights. In the forward that opens a block, `forward.refresh` is true."""
+
+    def on_block(self, canvas: Canvas, prediction: Prediction) -> None:
+        """Called when `canvas.block` has been chosen, with the whole prediction that it was chosen from."""
+
+    def block_done(self, canvas: Canvas) -> bool:
+        """Asked after each step. By default a block is done when it has no mask left."""
+        return not canvas.masked[canvas.block].any()
 
     def rows(self, canvas: Canvas, block: Positions) -> Positions:
         """The positions that `commit` wants to see; by default the block's masks, which it must include."""
         return block[canvas.masked[block]]
 
     def commit(self, canvas: Canvas, prediction: Prediction) -> NDArray[np.bool_]:
-        """True for each position of `prediction` to commit. With none, the most confident one is committed."""
+        """True for each position of `prediction` to commit. To commit another token, put it in `prediction.tokens`."""
         raise NotImplementedError
 
 
@@ -121,7 +145,8 @@ class Knob:
 class Decoder:
     """A named decoder: `block` and `commit` policy classes, or a `loop` class.
 
-    `defaults` override the options' own. `--decoders all` also runs it with each of `caches`.
+    `defaults` override the options' own. `--decoders all` also runs it with each of `caches`,
+    and `--decoders NAME` runs every decoder that has that name among its `groups`.
     Raise `version` when its outputs change. If they change under some options only, `same_as(options)` gives the
     earliest version with the same outputs under those options, and that version's records stay in use.
     """
@@ -136,6 +161,7 @@ class Decoder:
     caches: Sequence[str] = ()
     version: int = 1
     same_as: Callable[[Mapping[str, Any]], int] | None = None
+    groups: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if (self.block is None) != (self.commit is None) or (self.block is None) == (self.loop is None):

@@ -4,8 +4,9 @@ import argparse
 import sys
 
 from .._api.errors import HarnessError, describe
-from .._plugins.decoders import STOP_RULES, resolve_decoder
+from .._plugins.decoders import STOP_RULES
 from .._plugins.registry import Registry
+from .._plugins.specs import resolve_decoder
 from .._python.generate import generate
 from .._python.model import load_model
 from . import _common as common

@@ -6,8 +6,9 @@ from collections.abc import Iterator, Mapping
 
 from .._api.errors import describe
 from .._api.options import Option, options_of, show
-from .._plugins.decoders import Shared, decoder_options
+from .._plugins.decoders import Shared
 from .._plugins.registry import Registry
+from .._plugins.specs import decoder_options
 from .._run.config import read_config, shipped_configs
 from . import _common as common
 
@@ -31,6 +32,16 @@ def _decoders(registry: Registry) -> Iterator[str]:
     yield "  Every decoder also takes:"
     yield from _options(options_of(Shared))
     yield f"      {'block=NAME, commit=NAME':<25} use that policy of another decoder"
+
+
+def _caches(registry: Registry) -> Iterator[str]:
+    for name, cache in registry.caches.items():
+        yield f"  {name:<16} {cache.summary}"
+        try:
+            yield from _options(options_of(cache.policy))
+        except Exception as error:
+            yield f"      broken: {describe(error)}"
+    yield "  Give one to a decoder as DECODER:cache=NAME, followed by any of its options."
 
 
 def _models(registry: Registry) -> Iterator[str]:
@@ -58,7 +69,7 @@ def _configs(_: Registry) -> Iterator[str]:
         yield f"  {name:<24} {read_config(path)['description']}"
 
 
-_KINDS = {"decoders": _decoders, "models": _models, "tasks": _tasks, "configs": _configs}
+_KINDS = {"decoders": _decoders, "caches": _caches, "models": _models, "tasks": _tasks, "configs": _configs}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,8 +9,8 @@ from pathlib import Path
 from .._api.errors import HarnessError, UsageError, describe
 from .._files.paths import write_atomically
 from .._models.description import ModelDescription
-from .._plugins.decoders import resolve_decoder
 from .._plugins.registry import Registry
+from .._plugins.specs import resolve_decoder
 from .._run.samples import load_items
 from .._trace.record import Trace, record
 from . import _common as common

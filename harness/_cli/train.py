@@ -5,8 +5,8 @@ from pathlib import Path
 
 from .._api.errors import HarnessError, UsageError, describe
 from .._models.description import ModelDescription
-from .._plugins.decoders import resolve_decoder
 from .._plugins.registry import Registry
+from .._plugins.specs import resolve_decoder
 from .._run.request import Placement
 from . import _common as common
 

@@ -14,7 +14,7 @@ from .._models.devices import attention_kernels, out_of_memory, synchronize
 from .._models.pretrained import load_pretrained
 from .._models.traits import DIFFUSION_GEMMA
 from .driver import WARM_UP_STEPS, Outcome, too_large
-from .sequence import Job
+from .job import Job
 
 
 class ReferenceDriver:

@@ -12,8 +12,10 @@ from .linear import Linear
 
 
 def rms_norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:
-    """In float32, rounded to the model's dtype before the weight is applied, as the checkpoints' own code does."""
+    """The sum of squares is taken in float32, whatever the model's dtype."""
     if not x.is_cpu:
+        if weight.dim() == 1:  # One kernel.
+            return F.rms_norm(x, weight.shape, weight, eps)
         return F.rms_norm(x, x.shape[-1:], None, eps).mul_(weight)
     # torch has no fused kernel on the CPU, and its composite takes twice as many operations as this.
     wide = x.float()
@@ -39,6 +41,9 @@ class MLP:
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.down(swiglu(self.gate_up(x)))
+
+    def add_to(self, total: Tensor, x: Tensor) -> None:
+        self.down.add_to(total, swiglu(self.gate_up(x)))
 
 
 @dataclass

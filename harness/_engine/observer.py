@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._api.canvas import Canvas, Forward, Prediction
+from .._api.canvas import Canvas
+from .._api.forward import Forward, Prediction
 from .._api.policies import Loop, Steps
 
 
@@ -15,7 +16,7 @@ class Observer(Loop):
     def __init__(self, inner: Loop) -> None:
         self.inner = inner
 
-    def widen(self, canvas: Canvas, request: Forward, first: bool) -> Forward:
+    def widen(self, canvas: Canvas, request: Forward) -> Forward:
         """The forward to make in place of `request`. It must cover the same window."""
         return request
 
@@ -30,7 +31,7 @@ class Observer(Loop):
         steps = self.inner.run(canvas)
         request = next(steps, None)
         while isinstance(request, Forward):
-            prediction = yield self.widen(canvas, request, not canvas.extra)
+            prediction = yield self.widen(canvas, request)
             try:
                 following = steps.send(prediction.at(np.asarray(request.positions)))
             except StopIteration:

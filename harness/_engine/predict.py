@@ -1,7 +1,8 @@
 """From logits to what policies read, with a single transfer to the host for the whole pass."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,31 +10,44 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._api.canvas import Positions, Prediction
+from .._api.canvas import Positions
+from .._api.errors import DecoderError
+from .._api.forward import Prediction
 from .transfer import download, upload
 
-NEEDS = frozenset({"entropy", "margin", "probs"})
+NEEDS = frozenset({"entropy", "margin", "probs", "logits"})
 
 
 @dataclass(slots=True)
 class Question:
-    """What one sequence wants from its rows. `draws` are uniform numbers, one a row, used at a temperature."""
+    """What one sequence wants from its rows. `draws` are uniform numbers, one a row, used at a temperature.
+
+    A `banned` token gets no probability. A `deferred` one can be chosen, and then has a confidence of 0.
+    """
 
     positions: Positions
     needs: Collection[str]
     temperature: float = 0.0
     draws: NDArray[np.float32] | None = None
+    banned: Sequence[int] = ()
+    deferred: Sequence[int] = ()
 
 
 def predict(logits: Tensor, questions: Sequence[Question], mask_id: int) -> list[Prediction]:
     needs = {need for question in questions for need in question.needs}
-    probs = logits.softmax(-1, dtype=torch.float32)
-    logits.select(1, mask_id).fill_(-torch.inf)
-    tokens = logits.max(-1, keepdim=True).indices
     spans, at = [], 0
     for question in questions:
-        span = slice(at, at := at + len(question.positions))
-        spans.append(span)
+        spans.append(slice(at, at := at + len(question.positions)))
+        for token in question.banned:
+            logits[spans[-1], token].fill_(-torch.inf)
+    raw = logits.to(torch.float32, copy=True) if "logits" in needs else None
+    probs = logits.softmax(-1, dtype=torch.float32)
+    for question, span in zip(questions, spans, strict=True):
+        if question.deferred:
+            probs[span] = _without(logits[span], question.deferred)
+    logits.select(1, mask_id).fill_(-torch.inf)
+    tokens = logits.max(-1, keepdim=True).indices
+    for question, span in zip(questions, spans, strict=True):
         if question.draws is not None:
             tokens[span] = _sample(logits[span], question.temperature, question.draws)
 
@@ -46,10 +60,27 @@ def predict(logits: Tensor, questions: Sequence[Question], mask_id: int) -> list
     ids, confidence = host["tokens"].astype(np.int64), host["confidence"]
 
     predictions = []
+    tables: dict[str, Any] = {**host, "probs": probs, "logits": raw}
     for question, span in zip(questions, spans, strict=True):
-        extras: dict[str, Any] = {need: (probs if need == "probs" else host[need])[span] for need in question.needs}
+        extras: dict[str, Any] = {need: tables[need][span] for need in question.needs}
+        if "logits" in extras:
+            extras["rescore"] = partial(_rescore, question, mask_id)
         predictions.append(Prediction(question.positions, ids[span], confidence[span], **extras))
     return predictions
+
+
+def _without(logits: Tensor, tokens: Sequence[int]) -> Tensor:
+    exact = logits.to(torch.float32, copy=True)
+    for token in tokens:
+        exact.select(1, token).fill_(-torch.inf)
+    return exact.softmax(-1)
+
+
+def _rescore(question: Question, mask_id: int, positions: Positions, logits: Tensor) -> Prediction:
+    if logits.dim() != 2 or len(logits) != len(positions):
+        raise DecoderError("with_logits needs a row of logits for each position of the prediction")
+    draws = None if question.draws is None else question.draws[question.positions.searchsorted(positions)]
+    return predict(logits.clone(), [replace(question, positions=positions, needs=(), draws=draws)], mask_id)[0]
 
 
 def _sample(logits: Tensor, temperature: float, draws: NDArray[np.float32]) -> Tensor:

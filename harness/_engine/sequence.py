@@ -1,83 +1,114 @@
-"""One sample in flight: its loop, its KV cache, its counts, and the guards that hold for every plugin."""
+"""One sample in flight: its loop, its cache, its counts, and the guards that hold for every plugin."""
 
 import copy
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from .._api.canvas import Canvas, Forward, Prediction, checked_positions
+from .._api.canvas import Canvas
 from .._api.errors import DecoderError, HarnessError
+from .._api.forward import Forward, Prediction
 from .._api.generation import Generation, find_answer
-from .._api.policies import Loop
 from .._models.description import ModelDescription
 from .._models.info import ModelInfo
-from .predict import NEEDS, Question
-from .transformer import Transformer, Window
+from .by_layer import as_slots
+from .job import Job
+from .predict import Question
+from .requests import checked
+from .stream import Stream
+from .window import Network, Window
 
 # Room for a decoder that remasks each position several times, while one that stalls is stopped.
 FORWARDS_PER_POSITION = 16
 
 
-@dataclass(frozen=True)
-class Job:
-    """One decode. `loop` is set up already, and is copied before use."""
-
-    prompt: Sequence[int]
-    loop: Loop
-    gen_length: int
-    stop: str = "canvas"
-    stop_strings: Sequence[str] = ()
-    seed: int = 0
-    cache: str = "none"
-    temperature: float = 0.0
-    attention_block: int = 0
-    extra: Any = None
-
-
 class InFlight:
-    def __init__(self, job: Job, model: ModelDescription, transformer: Transformer) -> None:
+    """
+    Attributes:
+        windows: what the coming pass must compute for it. With guidance, the second half is for the masked prompt.
+        questions: one for each window of the first half.
+        masks_left, probes: how many masks the canvas has at that pass, and whether the pass has a probe.
+        counts: those figures of `Generation` that add up over its forwards.
+    """
+
+    def __init__(self, job: Job, model: ModelDescription, network: Network) -> None:
         model.check_fits(len(job.prompt), job.gen_length)
-        self.job, self._model, self._transformer = job, model, transformer
+        self.job, self._model, self._network = job, model, network
         prompt, block = len(job.prompt), job.attention_block
         length = -(-(prompt + job.gen_length) // block) * block - prompt if block else job.gen_length
-        self.canvas = Canvas(ModelInfo(model), job.prompt, length, cache=job.cache, seed=job.seed, extra=job.extra)
-        self.done = False
-        self.forwards = self.positions = 0
+        self.canvas = canvas = Canvas(
+            ModelInfo(model), job.prompt, length, cache=job.cache, seed=job.seed, extra=job.extra
+        )
+        self.started = self.done = False
         self.seconds = 0.0
+        self.masks_left, self.probes = length, False
+        self.counts = dict.fromkeys(("forwards", "positions", "flops", "shared", "reused", "outside"), 0)
+        self.windows: list[Window] = []
+        self.questions: list[Question] = []
+        self._policy = copy.copy(job.cache_policy)
+        canvas.first_alone = bool(self._policy and self._policy.first_alone and model.shifted)
+        self._streams = [
+            Stream(canvas, network, block, has_store(job, model), blind=blind)
+            for blind in ((False, True) if job.guidance else (False,))
+        ]
         self._budget = FORWARDS_PER_POSITION * length
         self._noise = np.random.default_rng([job.seed, 1]) if job.temperature else None
-        self._cache: list[Tensor] | None = None
-        self._cached_ids = np.empty(0, np.int64)
+        self._unwanted = [model.eos_id] * job.ban_eos, sorted(model.stop_ids) * job.defer_eos
         self._answered = False
         self._at_answer: tuple[int, float] | None = None
         self._result: Any = None
+        self._fault: BaseException | None = None
 
     def begin(self) -> None:
+        self.started = True
         loop = copy.copy(self.job.loop)
         loop.start(self.canvas)
+        if self._policy:
+            self._policy.start(self.canvas)
         self._steps = loop.run(self.canvas)
         if not hasattr(self._steps, "send"):
             raise DecoderError("run must be a generator that yields harness.Forward")
         self._advance(None)
 
-    def answer(self, prediction: Prediction) -> None:
+    def guided(self, logits: Tensor) -> Tensor:
+        """The logits to predict from, given those of all its windows."""
+        if not self.job.guidance:
+            return logits
+        informed, blind = logits.float().chunk(2)
+        return blind.lerp(informed, self.job.guidance + 1)
+
+    def answer(self, predictions: list[Prediction]) -> None:
         """Hand the loop what it asked for, and take its next request."""
-        window = self.window
-        self.forwards += 1
-        self.positions += len(window.ids)
-        if window.block:
-            self._cached_ids = self.canvas.sequence[: window.keys].copy()
-        if np.isnan(prediction.confidence).any():
+        if self._fault:
+            raise self._fault
+        self._count()
+        if any(np.isnan(prediction.confidence).any() for prediction in predictions):
             raise HarnessError("the model gave NaN logits; its weights are damaged, or it overflows this --dtype")
+        prediction, forward = predictions[0], self._forward
+        if forward.variants:
+            prediction = prediction.adding(variants=predictions)
+        elif forward.probe:
+            prediction = prediction.adding(probe=predictions[1])
+        elif forward.attention:
+            prediction = prediction.adding(attention=self.windows[0].weights)
         self._advance(prediction)
+
+    def _count(self) -> None:
+        counts, reused = self.counts, self._streams[0].reused
+        for window in self.windows:
+            computed = window.by_layer.computed if window.by_layer else [len(window.ids)]
+            counts["positions"] += sum(computed) // len(computed)
+            counts["flops"] += self._network.flops(window)
+            reused |= min(computed) < len(window.ids)
+        counts["forwards"] += 1
+        counts["reused"] += reused
 
     def charge(self, seconds: float) -> None:
         self.seconds += seconds
         if self._at_answer is None and (self._answered or self.done):
-            self._at_answer = self.forwards, self.seconds
+            self._at_answer = self.counts["forwards"], self.seconds
 
     def _advance(self, prediction: Prediction | None) -> None:
         try:
@@ -90,67 +121,65 @@ class InFlight:
         if self._can_stop():
             self._steps.close()
             self.done = True
-        elif self.forwards >= self._budget:
+        elif self.counts["forwards"] - self.counts["outside"] >= self._budget:
             raise DecoderError(f"the decoder did not end within its budget of {self._budget} forwards")
         else:
-            self._prepare(request)
+            self._prepare(checked(request, self.canvas, self.job, self._model.offers))
 
     def _can_stop(self) -> bool:
         canvas, block = self.canvas, self.job.attention_block
         if self._answered and not block:
             return False
-        first_mask = int(canvas.masked.argmax())
-        clean = canvas.tokens[:first_mask].tolist()
+        settled = int(canvas.masked.argmax())
+        if canvas.open_from is not None:
+            settled = min(settled, canvas.open_from)
+        clean = canvas.tokens[:settled].tolist()
         if canvas.model.stop_ids.isdisjoint(clean):
             return False
         self._answered = True
         if self.job.stop == "answer":
             return True
         # Block-causal models are never trained on what follows the block that holds a stop token.
-        whole = first_mask - (canvas.prompt_length + first_mask) % block if block else 0
+        whole = settled - (canvas.prompt_length + settled) % block if block else 0
         return whole > 0 and not canvas.model.stop_ids.isdisjoint(clean[:whole])
 
-    def _prepare(self, request: Forward) -> None:
-        canvas = self.canvas
-        if not isinstance(request, Forward):
-            raise DecoderError(f"run must yield harness.Forward, not {type(request).__name__}")
-        positions = checked_positions(canvas, request.positions).astype(np.int64, copy=False)
-        listed = positions.tolist()
-        if not listed or listed != sorted(set(listed)):
-            raise DecoderError("a forward needs sorted, distinct positions, at least one")
-        if not NEEDS.issuperset(request.needs):
-            raise DecoderError(f"needs must be a collection of {', '.join(sorted(NEEDS))}, not {request.needs!r}")
+    def _prepare(self, forward: Forward) -> None:
+        canvas, job, policy = self.canvas, self.job, self._policy
+        recompute = policy.recompute(canvas, forward) if policy else None
+        choose = self._choose if policy and policy.by_layer else None
+        self._forward, self.probes, self.masks_left = forward, bool(forward.probe), np.count_nonzero(canvas.masked)
+        self.windows = [window for stream in self._streams for window in stream.windows(forward, recompute, choose)]
+        positions = self._widened(forward.positions) if job.all_masks else forward.positions
         # A draw for every position, so that a token does not depend on which other rows were asked for.
-        draws = self._noise.random(canvas.length, np.float32)[positions] if self._noise else None
-        self.question = Question(positions, request.needs, self.job.temperature, draws)
-        self._refresh = request.refresh
+        draws = self._noise.random(canvas.length, np.float32).take(positions, mode="wrap") if self._noise else None
+        question = Question(positions, forward.needs, job.temperature, draws, *self._unwanted)
+        self.questions = [question] * (len(forward.variants) or 1)
+        if forward.probe:
+            self.questions.append(replace(question, positions=self.windows[1].outputs, draws=None))
 
-    def make_window(self) -> Window:
-        """What the next pass must compute. It allocates, so it runs where running out of memory is caught."""
-        canvas, job = self.canvas, self.job
-        ids, offset = canvas.sequence, canvas.prompt_length
-        rows = self.question.positions + (offset - canvas.model.shifted)
-        start, end, keys = 0, len(ids), len(ids)
-        if block := job.attention_block:
-            # Keys of a block are exact for as long as it and all before it hold the tokens they were made from.
-            known = min(len(self._cached_ids), len(ids))
-            changed = (self._cached_ids[:known] != ids[:known]).nonzero()[0]
-            start = min(int(changed[0]) if changed.size else known, int(rows[0])) // block * block
-            end = keys = min(keys, (int(rows[-1]) // block + 1) * block)
-        elif job.cache != "none" and self.forwards and not self._refresh:
-            ends = [int(rows[0]), int(self.question.positions[-1]) + offset]
-            if len(canvas.block):
-                ends += [int(canvas.block[0]) + offset, int(canvas.block[-1]) + offset]
-            start = min(ends)
-            end = max(ends) + 1 if job.cache == "dual" else end
-        if self._cache is None and (block or job.cache != "none"):
-            self._cache = self._transformer.new_cache(len(ids))
-        self.window = Window(ids[start:end], start, rows - start, keys, self._cache, block)
-        return self.window
+    def _choose(self, layer: Any, filled: bool) -> Tensor | None:
+        """Runs in the middle of a pass, so a fault waits for `answer` and spares the rest of the batch."""
+        assert self._policy
+        try:
+            if filled and not self._fault:
+                return as_slots(self._policy.choose(self.canvas, layer), self.canvas.prompt_length, layer.input)
+        except (Exception, SystemExit) as error:
+            self._fault = error
+        return None
+
+    def _widened(self, asked: np.ndarray) -> np.ndarray:
+        canvas = self.canvas
+        computed = self.windows[0].position_ids() - canvas.prompt_length
+        masks = np.intersect1d(canvas.masks(), computed)
+        masks = masks[computed.searchsorted(masks) >= canvas.model.shifted]
+        positions = np.union1d(asked, masks)
+        for window in self.windows:
+            if window.sees is None:
+                window.outputs = np.maximum(computed.searchsorted(positions) - canvas.model.shifted, 0)
+        return positions
 
     def outcome(self) -> Generation | Exception:
-        canvas, length = self.canvas, self.job.gen_length
-        model = self._model
+        canvas, length, model = self.canvas, self.job.gen_length, self._model
         if canvas.sequence[: canvas.prompt_length].tolist() != list(self.job.prompt):
             return DecoderError("the decoder overwrote the prompt")
         tokens = np.where(canvas.masked, model.eos_id, canvas.tokens)[:length].tolist()
@@ -159,11 +188,15 @@ class InFlight:
         return Generation(
             tokens,
             *find_answer(model, tokens, self.job.stop_strings),
-            self.forwards,
-            self.positions,
-            self.seconds,
-            *self._at_answer,
+            seconds=self.seconds,
+            answer_forwards=self._at_answer[0],
+            answer_seconds=self._at_answer[1],
             block_seconds=canvas.policy_seconds["block"],
             commit_seconds=canvas.policy_seconds["commit"],
             result=self._result,
+            **self.counts,
         )
+
+
+def has_store(job: Job, model: ModelDescription) -> bool:
+    return bool(job.cache_policy or (job.attention_block and "cache" in model.offers))

@@ -1,39 +1,19 @@
 """One transformer for every family. A pass packs windows of several sequences end to end, without padding."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
-import torch.nn.functional as F
-from numpy.typing import NDArray
 from torch import Tensor
 
 from .._models.architecture import Architecture
-from .layers import Layer, rms_norm
+from .arithmetic import Arithmetic
+from .attention import Attention
+from .by_layer import LayerView
+from .layers import MLP, Layer, rms_norm
 from .linear import Linear
 from .transfer import upload
-
-
-@dataclass(slots=True)
-class Window:
-    """The part of one sequence that a pass computes.
-
-    Attributes:
-        ids: the tokens at positions `start`, `start + 1`, ...
-        outputs: which of them need an output, counted from `start`.
-        keys: they attend to positions below this one.
-        cache: for each layer, [1, 2 * kv heads, positions, head size]. The window's keys and values are written into
-            it, and the rest are read from it. Without one, the window must be the whole sequence.
-        block: the attention block of a block-causal model; 0 for full attention.
-    """
-
-    ids: NDArray[np.int64]
-    start: int
-    outputs: NDArray[np.int64]
-    keys: int
-    cache: list[Tensor] | None = None
-    block: int = 0
+from .window import Window
 
 
 class Transformer:
@@ -41,40 +21,96 @@ class Transformer:
         self, sizes: Architecture, embedding: Tensor, layers: list[Layer], final_norm: Tensor, head: Linear
     ) -> None:
         self.sizes, self.embedding, self.layers, self.final_norm, self.head = sizes, embedding, layers, final_norm, head
+        self.flops = Arithmetic(sizes)
         self._devices = [layer.attention_norm.device for layer in layers]
         self._rotations = torch.empty(0, device=embedding.device)
 
     def new_cache(self, length: int) -> list[Tensor]:
-        shape = (1, 2 * self.sizes.kv_heads, length, self.sizes.head_size)
+        return self._for_each_layer(1, 2 * self.sizes.kv_heads, length, self.sizes.head_size)
+
+    def new_changes(self, length: int) -> list[Tensor]:
+        return self._for_each_layer(length, self.sizes.width)
+
+    def _for_each_layer(self, *shape: int) -> list[Tensor]:
         return [torch.empty(shape, device=device, dtype=self.embedding.dtype) for device in self._devices]
 
     def __call__(self, windows: Sequence[Window]) -> Tensor:
         """Logits of every window's outputs, in order: [outputs, vocabulary]."""
+        kinds = [[window for window in windows if bool(window.by_layer) is kind] for kind in (False, True)]
+        if not all(kinds):
+            return self._pass(windows)
+        parts = [iter(self._pass(kind).split([len(window.outputs) for window in kind])) for kind in kinds]
+        return torch.cat([next(parts[bool(window.by_layer)]) for window in windows])
+
+    def _pass(self, windows: Sequence[Window]) -> Tensor:
         sizes, device = self.sizes, self.embedding.device
-        lengths = [len(window.ids) for window in windows]
-        ids, positions, outputs = self._upload(windows, device)
-        x = self.embedding.index_select(0, ids)
-        rotation = self._rotation(max(window.keys for window in windows)).index_select(0, positions)
-        rotation = rotation.view(torch.complex64)
-        counts, masks = lengths, _masks(windows, positions, lengths)
+        x, rotation, outputs = self._inputs(windows)
+        parts = [Attention(window, x) for window in windows]
+        by_layer = bool(windows[0].by_layer)
         for index, layer in enumerate(self.layers):
             if self._devices[index] != device:
                 device = self._devices[index]
-                x, rotation, outputs, positions = (part.to(device) for part in (x, rotation, outputs, positions))
-                masks = _masks(windows, positions, lengths)
-            q, kv = self._project(layer, x, rotation)
-            if index == sizes.layers - 1:  # No later layer reads the other outputs.
-                x, q = x.index_select(0, outputs), q.index_select(2, outputs)
-                counts = [len(window.outputs) for window in windows]
-                masks = _masks(windows, positions.index_select(0, outputs), counts)
-            if len(windows) == 1:
-                mixed = self._attend(q, kv, windows[0], masks[0], index)
+                x, rotation, outputs = (part.to(device) for part in (x, rotation, outputs))
+                parts = [Attention(window, x) for window in windows]
+            if by_layer:
+                self._chosen_rows(index, x, rotation, parts)
+                continue
+            last = index == sizes.layers - 1  # No later layer reads the other rows.
+            mixed = self._attend(index, x, rotation, parts, outputs if last else None)
+            x = x.index_select(0, outputs) if last else x
+            layer.out.add_to(x, mixed)
+            normed = rms_norm(x, layer.mlp_norm, sizes.eps)
+            if isinstance(layer.mlp, MLP):
+                layer.mlp.add_to(x, normed)
             else:
-                parts = zip(q.split_with_sizes(counts, 2), kv.split_with_sizes(lengths, 2), windows, masks, strict=True)
-                mixed = torch.cat([self._attend(*part, index) for part in parts], 1)
-            x += layer.out(mixed.reshape(x.shape[0], -1))
-            x += layer.mlp(rms_norm(x, layer.mlp_norm, sizes.eps))
+                x += layer.mlp(normed)
+        x = x.index_select(0, outputs) if by_layer else x
         return self.head(rms_norm(x.to(self.final_norm.device), self.final_norm, sizes.eps))
+
+    def _chosen_rows(self, index: int, x: Tensor, rotation: Tensor, parts: list[Attention]) -> None:
+        """A layer on the rows that each window's cache chooses. Any other row gets the change that it got before."""
+        layer, inputs = self.layers[index], x.split([len(part.window.ids) for part in parts])
+        busy, stores, rows, first = [], [], [], 0
+        for part, own in zip(parts, inputs, strict=True):
+            tally = part.window.by_layer
+            assert tally
+            part.slots = tally.choose(LayerView(self.sizes, layer, index, own, part.window))
+            part.count = len(own if part.slots is None else part.slots)
+            tally.computed.append(part.count)
+            stores.append(tally.changes[index][: len(own)])
+            if part.count:
+                busy.append((part, stores[-1]))
+                rows.append((torch.arange(len(own), device=x.device) if part.slots is None else part.slots) + first)
+            first += len(own)
+        if busy:
+            chosen = torch.cat(rows)
+            some, parts = x.index_select(0, chosen), [part for part, _ in busy]
+            change = layer.out(self._attend(index, some, rotation.index_select(0, chosen), parts, None))
+            change += layer.mlp(rms_norm(some.add_(change), layer.mlp_norm, self.sizes.eps))
+            for (part, store), own in zip(busy, change.split([part.count for part in parts]), strict=True):
+                store.copy_(own) if part.slots is None else store.index_copy_(0, part.slots, own)
+        for own, store in zip(inputs, stores, strict=True):
+            own += store
+
+    def _attend(
+        self, index: int, x: Tensor, rotation: Tensor, parts: list[Attention], outputs: Tensor | None
+    ) -> Tensor:
+        """[rows, heads x head size], for all rows of `x` or only for `outputs`."""
+        q, kv = self._project(self.layers[index], x, rotation)
+        counts = [part.count for part in parts]
+        queries, keys = _split(q, counts), _split(kv, counts)
+        for at, part in enumerate(parts):
+            if part.window.attention >= self.sizes.layers - index:
+                part.add_weights(queries[at], keys[at], min(part.window.attention, self.sizes.layers))
+            if outputs is not None:
+                part.keep_outputs()
+        if outputs is not None:
+            queries = _split(q.index_select(2, outputs), [len(part.window.outputs) for part in parts])
+        mixed, before = [], kv
+        for part, own_queries, own_keys in zip(parts, queries, keys, strict=True):
+            values, before = part(own_queries, own_keys, index, before)
+            mixed.append(values.transpose(1, 2))
+        return (mixed[0] if len(mixed) == 1 else torch.cat(mixed, 1)).reshape(-1, q.shape[1] * q.shape[3])
 
     def _project(self, layer: Layer, x: Tensor, rotation: Tensor) -> tuple[Tensor, Tensor]:
         """Queries [1, heads, tokens, head size], and keys with values [1, 2 * kv heads, tokens, head size]."""
@@ -87,27 +123,20 @@ class Transformer:
             qk.copy_(exact)
         return qkv.transpose(1, 2).split_with_sizes((sizes.heads, 2 * sizes.kv_heads), 1)  # type: ignore[return-value]
 
-    def _attend(self, q: Tensor, kv: Tensor, window: Window, mask: Tensor | None, layer: int) -> Tensor:
-        """[1, queries, heads, head size]"""
-        if window.cache is not None:
-            stored = window.cache[layer]
-            stored.narrow(2, window.start, len(window.ids)).copy_(kv)
-            kv = stored if stored.shape[2] == window.keys else stored.narrow(2, 0, window.keys)
-        heads = self.sizes.kv_heads
-        k, v = kv.split_with_sizes((heads, heads), 1)
-        return F.scaled_dot_product_attention(q, k, v, mask, enable_gqa=heads != self.sizes.heads).transpose(1, 2)
-
-    @staticmethod
-    def _upload(windows: Sequence[Window], device: torch.device) -> tuple[Tensor, ...]:
-        """Ids, positions and outputs of all windows, in one transfer."""
+    def _inputs(self, windows: Sequence[Window]) -> tuple[Tensor, Tensor, Tensor]:
+        """The embedded tokens, their rotations and the rows of the outputs, from one transfer."""
         ids, positions, outputs, total = [], [], [], 0
         for window in windows:
             ids.append(window.ids)
-            positions.append(np.arange(window.start, window.start + len(window.ids)))
+            positions.append(window.position_ids())
             outputs.append(window.outputs + total)
             total += len(window.ids)
-        packed = upload(np.concatenate(ids + positions + outputs), device)
-        return packed.split_with_sizes((total, total, len(packed) - 2 * total))
+        packed = np.concatenate(ids + positions + outputs)
+        table = self._rotation(int(packed[total : 2 * total].max()) + 1)
+        tokens, places, rows = upload(packed, self.embedding.device).split_with_sizes(
+            (total, total, len(packed) - 2 * total)
+        )
+        return self.embedding.index_select(0, tokens), table.index_select(0, places).view(torch.complex64), rows
 
     def _rotation(self, length: int) -> Tensor:
         """Cosines and sines in turn, [positions, 1, head size]. Dimensions that do not rotate get angle 0."""
@@ -122,15 +151,5 @@ class Transformer:
         return self._rotations
 
 
-def _masks(windows: Sequence[Window], positions: Tensor, counts: list[int]) -> list[Tensor | None]:
-    """Block-causal masks, [queries, keys]. A window inside the last block sees every key, and needs none."""
-    masks: list[Tensor | None] = []
-    at = 0
-    for window, count in zip(windows, counts, strict=True):
-        if window.block and window.start // window.block != (window.keys - 1) // window.block:
-            keys = torch.arange(window.keys, device=positions.device) // window.block
-            masks.append(keys <= positions[at : at + count, None] // window.block)
-        else:
-            masks.append(None)
-        at += count
-    return masks
+def _split(heads: Tensor, counts: list[int]) -> Sequence[Tensor]:
+    return (heads,) if len(counts) == 1 else heads.split_with_sizes(counts, 2)

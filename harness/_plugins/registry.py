@@ -13,22 +13,35 @@ from typing import Any
 import pluggy
 
 from .._api import hooks
+from .._api.cache import Cache
 from .._api.errors import UsageError, describe, unknown
 from .._api.model import ModelSpec
 from .._api.options import join_spec, options_of, parse_options, split_spec
 from .._api.policies import Decoder
 from .._api.task import Task
 from .._files.digest import digest
+from .._models.description import ModelDescription
+from .._models.info import ModelInfo
 from .models import resolve_model
 
-_KINDS = {"decoder": Decoder, "model": ModelSpec, "task": type}
+Plugins = Iterable[str | os.PathLike[str]] | str | os.PathLike[str]
+
+_NAME = r"[\w.+-]+"
+_KINDS = {"decoder": Decoder, "cache": Cache, "model": ModelSpec, "task": type}
+
+IN_PROGRAM = "this program"
 
 
 class Registry:
-    def __init__(self, plugin_files: Iterable[str | os.PathLike[str]] = (), trust_remote_code: bool = False) -> None:
+    def __init__(self, plugin_files: Plugins = (), trust_remote_code: bool = False) -> None:
         self.trust_remote_code = trust_remote_code
-        self.files = list(dict.fromkeys(Path(file).resolve() for file in plugin_files))
+        single = isinstance(plugin_files, str) or not isinstance(plugin_files, Iterable)
+        files: list[Any] = [plugin_files] if single else list(plugin_files)  # type: ignore[arg-type]
+        if not all(isinstance(file, str | os.PathLike) for file in files):
+            raise UsageError("plugins must be the paths of Python files; pass a harness.Decoder in place of its SPEC")
+        self.files = list(dict.fromkeys(Path(file).resolve() for file in files))
         self.decoders: dict[str, Decoder] = {}
+        self.caches: dict[str, Cache] = {}
         self.models: dict[str, ModelSpec] = {}
         self.tasks: dict[str, type[Task]] = {}
         self.owners: dict[tuple[str, str], str] = {}
@@ -64,7 +77,7 @@ class Registry:
             for kind, expected in _KINDS.items():
                 for offered in self._manager.subset_hook_caller(f"register_{kind}s", others)():
                     for item in offered:
-                        if not isinstance(item, expected) or not re.fullmatch(r"[\w.+-]+", getattr(item, "name", "")):
+                        if not isinstance(item, expected) or not re.fullmatch(_NAME, getattr(item, "name", "")):
                             raise UsageError(f"register_{kind}s gave {item!r}, which is no {kind} with a plain name")
                         found.append((kind, item))
         except BaseException:
@@ -79,6 +92,23 @@ class Registry:
                 raise UsageError(f"two plugins register the {kind} '{item.name}': {earlier} and {owner}")
             self.owners[kind, item.name] = owner
             getattr(self, f"{kind}s")[item.name] = item
+
+    def adopt(self, decoder: Decoder | str) -> str:
+        """The SPEC of a decoder that was made in the running program, which is registered for it. A SPEC passes."""
+        if isinstance(decoder, str):
+            return decoder
+        if not isinstance(decoder, Decoder) or not re.fullmatch(_NAME, decoder.name):
+            raise UsageError(f"a decoder is a SPEC, or a harness.Decoder with a plain name, not {decoder!r:.80}")
+        if self.decoders.get(decoder.name) != decoder:
+            self._claim([("decoder", decoder)], IN_PROGRAM)
+        return decoder.name
+
+    def decoder_defaults(self, model: ModelDescription) -> dict[str, Any]:
+        """The plugins' option values for this kind of model, under the model's own."""
+        found: dict[str, Any] = {}
+        for defaults in reversed(self._manager.hook.decoder_defaults(model=ModelInfo(model))):
+            found |= defaults
+        return found | model.decoder_defaults
 
     def model(self, spec: str) -> ModelSpec:
         return resolve_model(self.models, spec, self.trust_remote_code)

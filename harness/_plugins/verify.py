@@ -14,8 +14,9 @@ from .._api.errors import HarnessError, Unsuitable, describe
 from .._api.policies import Loop
 from .._engine.observer import Observer
 from .._models.description import ModelDescription
-from .decoders import Decoding, resolve_decoder
+from .decoders import Decoding
 from .registry import Registry
+from .specs import resolve_decoder
 
 if TYPE_CHECKING:
     from .._engine.engine import Engine

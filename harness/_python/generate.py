@@ -9,8 +9,9 @@ from typing import Literal
 from .._api.errors import UsageError
 from .._api.generation import Generation
 from .._models.description import Prompt
-from .._plugins.decoders import check_stop, default_decoder, resolve_decoder
+from .._plugins.decoders import check_stop, default_decoder
 from .._plugins.registry import Registry
+from .._plugins.specs import resolve_decoder
 from .model import Model, engine_of
 
 

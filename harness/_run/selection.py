@@ -1,12 +1,13 @@
-"""Which decoders a model gets: `all`, `paper` and sweeps spelled out, each checked against the model."""
+"""Which decoders a model gets: `all`, groups and sweeps spelled out, each checked against the model."""
 
 from collections.abc import Iterator, Sequence
 
 from .._api.errors import Unsuitable, UsageError, unknown
 from .._api.options import join_spec, show, split_spec
 from .._models.description import ModelDescription
-from .._plugins.decoders import PAPER, Decoding, resolve_decoder
+from .._plugins.decoders import Decoding
 from .._plugins.registry import Registry
+from .._plugins.specs import resolve_decoder
 from .rows import PlannedRow
 
 
@@ -50,8 +51,8 @@ def _expand(registry: Registry, specs: Sequence[str]) -> Iterator[tuple[str, boo
             decoders = registry.decoders.values()
             yield from ((decoder.name, True) for decoder in decoders)
             yield from ((f"{decoder.name}:cache={cache}", True) for decoder in decoders for cache in decoder.caches)
-        elif spec == "paper":
-            yield from ((name, False) for name in PAPER)
+        elif members := [name for name, decoder in registry.decoders.items() if spec in decoder.groups]:
+            yield from ((name, False) for name in members)
         else:
             yield spec, False
 

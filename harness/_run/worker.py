@@ -10,7 +10,7 @@ from .._api.errors import describe
 from .._api.generation import Generation
 from .._api.policies import Context, Loop
 from .._engine.engine import Engine
-from .._engine.sequence import Job
+from .._engine.job import Job
 from .._models.description import ModelDescription
 from .._models.devices import release_memory, threads_for
 from .._plugins.decoders import Decoding

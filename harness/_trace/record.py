@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._api.canvas import Canvas, Forward, Prediction
+from .._api.canvas import Canvas
+from .._api.forward import Forward, Prediction
 from .._api.loop import BlockLoop
 from .._api.policies import Context, Loop
 from .._engine.observer import Observer
@@ -22,19 +24,12 @@ Trace = dict[str, Any]
 
 
 class _Recorder(Observer):
-    def widen(self, canvas: Canvas, request: Forward, first: bool) -> Forward:
-        """Ask for every mask inside the window that the decoder's own forward computes anyway."""
+    def widen(self, canvas: Canvas, request: Forward) -> Forward:
         self._masked = canvas.masked.copy()
-        masks, asked = canvas.masks(), np.asarray(request.positions)
-        windowed = canvas.cache != "none" and not (request.refresh or first)
-        if windowed or canvas.model.block_causal:
-            masks = masks[masks >= asked[0]]
-            if canvas.cache != "prefix":
-                masks = masks[masks <= asked[-1]]
-        return Forward(np.union1d(asked, masks), {*request.needs, "entropy", "probs"}, request.refresh)
+        return replace(request, needs={*request.needs, "entropy", "probs"})
 
     def note(self, canvas: Canvas, request: Forward, prediction: Prediction) -> Trace:
-        masks = prediction.at(prediction.positions[self._masked[prediction.positions]])
+        masks = prediction.at(np.intersect1d(prediction.positions, self._masked.nonzero()[0]))
         tail = masks.probs[int(masks.positions.searchsorted(len(self._masked) - TAIL)) :].topk(TOP)
         block = canvas.block if isinstance(self.inner, BlockLoop) else np.asarray(request.positions)
         return {
@@ -52,7 +47,7 @@ class _Recorder(Observer):
 def record(model: Engine, decoding: Decoding, loop: Loop, context: Context, prompt: str, **rules: Any) -> Trace:
     info = model.description
     job = decoding.job(_Recorder(loop), context, info.encode(prompt), extra=[], **rules)
-    [(_, out)] = model.driver.decode([job])
+    [(_, out)] = model.driver.decode([replace(job, all_masks=True)])
     if isinstance(out, Exception):
         raise out
     seen = {*out.tokens, *(token for step in job.extra for top in step["tail_tokens"] for token in top)}

@@ -9,7 +9,7 @@ import torch
 
 import harness
 from harness import BlockLoop, Canvas, Prediction
-from harness._engine.sequence import Job
+from harness._engine.job import Job
 from harness_decoders.eb_decode import LearnedBlocks, LearnedCommit
 from harness_decoders.routers import layouts, networks
 from harness_decoders.routers.features import lps_features

@@ -14,8 +14,8 @@ import torch
 from test_eb_decode import QUESTION
 
 import harness
-from harness._plugins.decoders import resolve_decoder
 from harness._plugins.registry import Registry
+from harness._plugins.specs import resolve_decoder
 from harness_decoders.routers import files
 from harness_decoders.routers.scorers import Lbs, Lps
 

@@ -15,8 +15,8 @@ from filelock import FileLock
 from test_eb_decode import MASK, QUESTION, blank, predicted
 
 import harness
-from harness._plugins.decoders import resolve_decoder
 from harness._plugins.registry import Registry
+from harness._plugins.specs import resolve_decoder
 from harness_decoders.routers import files, networks, traces, train_lbs, train_lps
 from harness_decoders.routers.classifier import Classifier, Tally
 from harness_decoders.routers.fitting import fit, rate

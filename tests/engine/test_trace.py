@@ -7,7 +7,7 @@ from checkpoints import qwen
 from decoding import DECODERS, QUESTION, REGISTRY
 
 import harness
-from harness._plugins.decoders import resolve_decoder
+from harness._plugins.specs import resolve_decoder
 from harness._trace.record import record
 from harness._trace.tables import lead_times, tail_table
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import harness
 from harness._api.options import join_spec, split_spec
-from harness._plugins.decoders import resolve_decoder
 from harness._plugins.registry import Registry
+from harness._plugins.specs import resolve_decoder
 
 PLUGIN = """
 import harness

@@ -2,9 +2,9 @@
 
 import functools
 
-from harness._engine.sequence import Job
-from harness._plugins.decoders import resolve_decoder
+from harness._engine.job import Job
 from harness._plugins.registry import Registry
+from harness._plugins.specs import resolve_decoder
 
 QUESTION = "Tom has 10 shells. He gives away 8. Then he finds 8 more. How many are left?"
 REGISTRY = Registry()
@@ -24,9 +24,13 @@ def job(model, spec, prompt=QUESTION, length=64, **rules):
 
 
 def loop_job(model, loop, length=16, **rules):
+    if cache := REGISTRY.caches.get(rules.get("cache")):
+        rules["cache_policy"] = cache.policy()
     return Job(model.info.encode(QUESTION), loop, length, **rules)
 
 
-def decode(model, jobs, batch_size=1):
+def decode(model, jobs, batch_size=1, share=False):
     """Generations and errors, in the order of the jobs."""
-    return [outcome for _, outcome in sorted(model._engine.driver.decode(jobs, batch_size), key=lambda pair: pair[0])]
+    return [
+        outcome for _, outcome in sorted(model._engine.driver.decode(jobs, batch_size, share), key=lambda pair: pair[0])
+    ]

@@ -1,0 +1,1 @@
+"""The built-in KV caches. All are approximations, so they change what is decoded."""
