@@ -37,18 +37,16 @@ class Case:
         loop = decoding.ready(context)
         prompts = torch.randint(256, (sequences, PROMPT), generator=torch.Generator().manual_seed(0)).tolist()
         jobs = [decoding.job(loop, context, prompt) for prompt in prompts]
-        self.active = {
-            index: InFlight(job, model._engine.description, self.driver.transformer) for index, job in enumerate(jobs)
-        }
-        self.driver._round(self.active, list(self.active))
+        self.active = [InFlight(job, model._engine.description, self.driver.transformer) for job in jobs]
+        self.step()
 
     def step(self) -> None:
-        assert self.driver._round(self.active, []) == {}
+        assert self.driver.step(self.active) == {}
 
     def floor(self) -> Callable[[], None]:
         """The products of the coming step, on inputs made beforehand."""
         network, count = self.driver.transformer, self.sequences
-        sizes, rows = network.sizes, len(self.active[0].question.positions)
+        sizes, rows = network.sizes, len(self.active[0].questions[0].positions)
 
         def inputs(*shape: int) -> torch.Tensor:
             return torch.randn(shape, device=self.model.device, dtype=network.embedding.dtype)
@@ -56,7 +54,7 @@ class Case:
         tokens = inputs(count * self.window, sizes.width)
         fresh = [inputs(1, 2 * sizes.heads, PROMPT + CANVAS, sizes.head_size)] * sizes.layers
         # With a cache, attention reads each layer's own keys and values from memory, in the floor as in the step.
-        stores = [[kv.chunk(2, 1) for kv in sequence._cache or fresh] for sequence in self.active.values()]
+        stores = [[kv.chunk(2, 1) for kv in sequence.windows[0].cache or fresh] for sequence in self.active]
         middle, last = (
             (inputs(1, sizes.heads, n, sizes.head_size), inputs(count * n, sizes.width), inputs(count * n, sizes.mlp))
             for n in (self.window, rows)

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._api.errors import HarnessError, UsageError, unknown
+from .._api.errors import HarnessError, UsageError, format_traceback, show_traceback, unknown
 from .._version import VERSION
 
 _COMMANDS = {
@@ -53,17 +53,23 @@ def _dispatch(argv: Sequence[str]) -> int:
         return command.main(rest)
     parser = _Parser(prog=f"harness {name}", description=_COMMANDS[name], allow_abbrev=False)
     command.add_arguments(parser)
+    parser.add_argument("--debug", action="store_true", help="show the traceback of an error")
     args, extra = parser.parse_known_args(rest, argparse.Namespace(argv=rest))
     if flags := [word for word in extra if word.startswith("--")]:
-        raise unknown("flag", flags[0].partition("=")[0], parser._option_string_actions)
+        from .hints import unknown_flag
+
+        raise unknown_flag(flags[0], extra, args, parser._option_string_actions)
     if extra:
         parser.error(f"unexpected argument '{extra[0]}'; lists are separated by commas, with no spaces")
+    if args.debug:
+        os.environ["HARNESS_DEBUG"] = "1"  # Workers inherit it.
     return command.main(args)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label or an answer can hold what the terminal's encoding lacks.
         sys.stdout.reconfigure(errors="backslashreplace")
+    debugging = "HARNESS_DEBUG" in os.environ
     try:
         status = _dispatch(sys.argv[1:] if argv is None else argv)
         sys.stdout.flush()
@@ -75,7 +81,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (HarnessError, OSError) as error:
-        if os.environ.get("HARNESS_DEBUG"):
+        if debugging and os.environ["HARNESS_DEBUG"]:
             raise
+        show_traceback(format_traceback(error))
         print(f"harness: error: {error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
+    finally:
+        if not debugging:
+            os.environ.pop("HARNESS_DEBUG", None)

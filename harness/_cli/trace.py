@@ -8,7 +8,7 @@ from pathlib import Path
 
 from .._api.errors import HarnessError, UsageError, describe
 from .._files.paths import write_atomically
-from .._models.description import ModelDescription
+from .._models.description import ModelDescription, Prompt
 from .._plugins.registry import Registry
 from .._plugins.specs import resolve_decoder
 from .._run.samples import load_items
@@ -37,11 +37,11 @@ def main(args: argparse.Namespace) -> int:
     if info.reference:
         raise UsageError(f"{info.name} is {info.family}, and has no denoising steps that the harness can trace")
     decodings = [resolve_decoder(registry, spec, info) for spec in args.decoders.split(",")]
-    prompts: list[str] = [args.prompt]
+    prompts: list[Prompt] = [args.prompt]
     stop_strings: Sequence[str] = ()
     if args.prompt is None:
         label, task = registry.task(args.task or info.spec.tasks[0])
-        prompts = [item.sample.prompt for item in load_items(label, task, args.data_dir, args.limit, args.seed)]
+        prompts = [item.sample.model_input for item in load_items(label, task, args.data_dir, args.limit, args.seed)]
         stop_strings = task.stop_strings
     args.out.mkdir(parents=True, exist_ok=True)
 

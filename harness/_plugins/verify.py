@@ -2,53 +2,68 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import random
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._api.errors import HarnessError, Unsuitable, describe
-from .._api.policies import Loop
+from .._api.errors import HarnessError, Unsuitable, UsageError, describe
+from .._api.generation import Generation
+from .._api.loop import BlockLoop
+from .._api.options import join_spec, options_of, split_spec
+from .._api.policies import Decoder
+from .._engine import outside
 from .._engine.observer import Observer
 from .._models.description import ModelDescription
-from .decoders import Decoding
-from .registry import Registry
+from .registry import Plugins, Registry
 from .specs import resolve_decoder
 
 if TYPE_CHECKING:
     from .._engine.engine import Engine
 
-_PROMPTS = 4
+_LENGTH = 64  # The contract does not depend on the canvas's length, so a long one is cut to this.
+_PROMPTS = (
+    "Omar has 14 eggs. He sells 7 eggs. How many?",
+    "Tom has 10 shells. He gives away 8. Then he finds 8 more. How many are left?",
+    "Write a function compute(data) that returns a list of the numbers less than 14, each increased by 13.",
+    "Mia has 20 books. She finds 5 more. Then she gets 8 books. She gives away 3. How many books does she have now?",
+)
 History = list[list[int]]  # The canvas after each step.
 
 
-def verify(decoder: str, *, model: str = "tiny", plugins: Iterable[str | os.PathLike[str]] = ()) -> None:
-    """Check a decoder SPEC's contract, and raise `HarnessError` naming each fault. Meant for an author's tests."""
-    faults = [f"{check}: {fault}" for check, fault in run_checks(decoder, model, list(plugins)) if fault]
-    if faults:
-        raise HarnessError(f"{decoder} breaks the decoder contract. " + "; ".join(faults))
+def verify(
+    decoder: str | Decoder,
+    *,
+    model: str | os.PathLike[str] = "tiny",
+    plugins: Plugins = (),
+    trust_remote_code: bool = False,
+) -> None:
+    """Check a decoder's contract, and raise `HarnessError` naming each fault. Meant for an author's tests."""
+    if not isinstance(model, str | os.PathLike):
+        raise UsageError("verify loads the model itself, in float32; give its name or folder")
+    registry = Registry(plugins, trust_remote_code)
+    spec = registry.adopt(decoder)
+    if faults := [f"{check}: {fault}" for check, fault in run_checks(registry, spec, os.fspath(model)) if fault]:
+        raise HarnessError(f"{spec} breaks the decoder contract. " + "; ".join(faults))
 
 
-def run_checks(decoder: str, model: str, plugins: Sequence[Any]) -> Iterator[tuple[str, str | None]]:
+def run_checks(registry: Registry, spec: str, model: str) -> Iterator[tuple[str, str | None]]:
     """Each check's name with its fault, if any."""
     from .._engine.engine import Engine
 
-    registry = Registry(plugins)
-    resolve_decoder(registry, decoder)
+    resolve_decoder(registry, spec)
     loaded = Engine(ModelDescription(registry.model(model)), "cpu", "float32")
-    decoding = resolve_decoder(registry, decoder, loaded.description)
-    samples = registry.task(loaded.description.spec.tasks[0])[1].samples(None)[: 4 * _PROMPTS]
-    by_length = sorted((loaded.description.encode(sample.prompt) for sample in samples), key=len)
-    trial = _Trial(loaded, decoding, by_length[:: max(1, len(by_length) // _PROMPTS)])
+    trial = _Trial(loaded, registry, spec)
     checks: dict[str, Callable[[], str | None]] = {
         "ends, leaves no mask and keeps the prompt": trial.ends,
         "repeats under a seed": trial.repeats,
         "keeps no state between samples": trial.forgets,
         "works with each cache": trial.caches,
         "gives the same tokens batched": trial.batches,
+        "calls the model only through the engine": trial.stays_inside,
     }
     for name, check in checks.items():
         try:
@@ -63,9 +78,15 @@ def run_checks(decoder: str, model: str, plugins: Sequence[Any]) -> Iterator[tup
 
 
 class _Trial:
-    def __init__(self, model: Engine, decoding: Decoding, prompts: list[list[int]]) -> None:
-        self._engine, self._decoding, self._prompts = model, decoding, prompts
-        self._context = decoding.context(model.description, model.description.spec.gen_length, model.device)
+    def __init__(self, engine: Engine, registry: Registry, spec: str) -> None:
+        self._engine, self._registry, model = engine, registry, engine.description
+        self._decoding = resolve_decoder(registry, spec, model)
+        self._prompts = [model.encode(prompt) for prompt in _PROMPTS]
+        self._latest: list[Generation] = []
+        # A decoder that reads files was trained for the model's own length.
+        context = self._decoding.context(model, model.spec.gen_length, engine.device)
+        trained = self._decoding.checked(context).assets(context)
+        self._length = context.gen_length if trained else min(context.gen_length, _LENGTH)
 
     def ends(self) -> None:
         self._alone = [self._decode([prompt])[0] for prompt in self._prompts]
@@ -73,9 +94,10 @@ class _Trial:
     def repeats(self) -> str | None:
         first = self._prompts[:1]
         if all(self._decode([prompt]) == [alone] for prompt, alone in zip(self._prompts, self._alone, strict=True)):
-            if self._decode(first, temperature=1.0) == self._decode(first, temperature=1.0):
-                return None
-            return "two decodes at a temperature differ under one seed"
+            with contextlib.suppress(Unsuitable):
+                if self._decode(first, temperature=1.0) != self._decode(first, temperature=1.0):
+                    return "two decodes at a temperature differ under one seed"
+            return None
         if self._under_global_seeds() == self._under_global_seeds():
             return "it uses a global random generator, or state in its class or module; draw from canvas.rng"
         return "two decodes differ: it uses an unseeded generator or the clock, or keeps state in its class or module"
@@ -86,13 +108,33 @@ class _Trial:
         return None
 
     def caches(self) -> str | None:
-        for cache in ("none", "prefix", "dual"):
+        for cache in ("none", *self._registry.caches):
             try:
                 self._decode(self._prompts[:2], cache=cache)
             except Unsuitable:
                 continue  # Refusing a cache at plan time, with the reason, is within the contract.
             except Exception as error:
                 return f"with cache={cache}, {describe(error)}"
+            idle = not any(out.reused for out in self._latest) and any(out.forwards > 1 for out in self._latest)
+            if cache != "none" and idle and not isinstance(self._decoding.build(), BlockLoop):
+                return (
+                    f"with cache={cache}, no forward reads the cache, so the row's label would be false; "
+                    "yield Forward(..., refresh=False) where it may, or raise Unsuitable in check()"
+                )
+        return None
+
+    def stays_inside(self) -> str | None:
+        from torch.nn.modules.module import register_module_forward_hook
+
+        def watch(module: Any, inputs: Any, output: Any) -> None:
+            shape = getattr(getattr(output, "logits", output), "shape", ())
+            if len(shape) > 1 and shape[-1] == self._engine.description.vocab_size:
+                outside.count_outside(1, 0, 0)
+
+        with register_module_forward_hook(watch):
+            self._decode(self._prompts[:1])
+        if self._latest[0].outside:
+            return "it runs a model by itself; yield a Forward for each pass, with variants for changed inputs"
         return None
 
     def batches(self) -> str | None:
@@ -117,12 +159,17 @@ class _Trial:
 
     def _decode(self, prompts: list[list[int]], batch_size: int = 1, **changes: Any) -> list[History]:
         """The prompts on one newly set-up decoder."""
-        decoding = replace(self._decoding, options={**self._decoding.options, **changes})
-        context = replace(self._context, options=decoding.options)
-        loop: Loop = Observer(decoding.ready(context))
+        name, given = split_spec(self._decoding.label)
+        if (cache := self._decoding.cache) and changes.get("cache", cache.name) != cache.name:
+            given = {key: value for key, value in given.items() if key not in options_of(cache.policy)}
+        decoding = resolve_decoder(self._registry, join_spec(name, given | changes), self._engine.description)
+        context = decoding.context(self._engine.description, self._length, self._engine.device)
+        loop = Observer(decoding.ready(context))
         jobs = [decoding.job(loop, context, prompt, extra=[]) for prompt in prompts]
+        self._latest = []
         for index, outcome in self._engine.driver.decode(jobs, batch_size):
             if isinstance(outcome, Exception):
                 raise outcome
             jobs[index].extra.append(outcome.tokens)
+            self._latest.append(outcome)
         return [job.extra for job in jobs]

@@ -1,43 +1,69 @@
-"""Decoding one prompt from Python."""
+"""Decoding prompts from Python."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, Literal
 
 from .._api.errors import UsageError
 from .._api.generation import Generation
+from .._api.policies import Decoder
 from .._models.description import Prompt
 from .._plugins.decoders import check_stop, default_decoder
-from .._plugins.registry import Registry
+from .._plugins.registry import Plugins, Registry
 from .._plugins.specs import resolve_decoder
-from .model import Model, engine_of
+from .model import Model, engine_of, load_model
 
 
 def generate(
-    model: Model,
+    model: Model | str | os.PathLike[str],
     prompt: Prompt,
-    decoder: str | None = None,
+    decoder: str | Decoder | None = None,
     *,
     gen_length: int | None = None,
     stop: Literal["canvas", "answer"] = "canvas",
     stop_strings: Sequence[str] = (),
     seed: int = 0,
-    plugins: Iterable[str | os.PathLike[str]] = (),
+    plugins: Plugins = (),
 ) -> Generation:
-    """Decode one user turn (or a list of chat messages, or token ids) with a decoder SPEC, by default vanilla."""
-    engine = engine_of(model)
-    info = engine.description
+    """Decode one user turn (or a list of chat messages, or token ids) with a decoder, by default vanilla.
+
+    A model that is given by its name is loaded for this call alone.
+    """
+    from .._models.devices import threads_for
+
     check_stop(stop)
-    if gen_length is not None and gen_length < 1:
-        raise UsageError(f"gen_length must be at least 1, not {gen_length}")
-    decoding = resolve_decoder(Registry(plugins), decoder or default_decoder(info), info)
-    context = decoding.context(info, gen_length or info.spec.gen_length, model.device)
+    prompt = _one_prompt(prompt)
+    if gen_length is not None and (not isinstance(gen_length, Integral) or gen_length < 1):
+        raise UsageError(f"gen_length must be at least 1, and a whole number, not {gen_length!r}")
+    if not isinstance(seed, Integral):
+        raise UsageError(f"seed must be a whole number, not {seed!r}")
+    registry = Registry(plugins)
+    spec = registry.adopt(decoder) if decoder else None
+    engine = engine_of(model if isinstance(model, Model) else load_model(model, plugins=registry.files))
+    info = engine.description
+    decoding = resolve_decoder(registry, spec or default_decoder(info), info)
+    context = decoding.context(info, int(gen_length or info.spec.gen_length), engine.device)
     stop_strings = [stop_strings] if isinstance(stop_strings, str) else stop_strings
     loop = decoding.ready(context)
-    job = decoding.job(loop, context, info.encode(prompt), stop=stop, stop_strings=stop_strings, seed=seed)
-    [(_, outcome)] = engine.driver.decode([job])
+    job = decoding.job(loop, context, info.encode(prompt), stop=stop, stop_strings=stop_strings, seed=int(seed))
+    with threads_for((len(job.prompt) + job.gen_length) * engine.parameters, engine.devices[0]):
+        [(_, outcome)] = engine.driver.decode([job])
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
+
+
+def _one_prompt(prompt: Any) -> Prompt:
+    if isinstance(prompt, str):
+        return prompt
+    if not isinstance(prompt, Mapping | bytes) and hasattr(prompt, "__iter__"):
+        items = [item.tolist() if hasattr(item, "tolist") else item for item in prompt]
+        if all(isinstance(item, Integral) for item in items) or all(isinstance(item, Mapping) for item in items):
+            return items
+    raise UsageError(
+        f"generate takes one prompt: a text, a list of chat messages or a list of token ids, not {prompt!r:.80}. "
+        "For several, call it once for each"
+    )

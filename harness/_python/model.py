@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from .._api.errors import UsageError
+from .._engine import outside
 from .._models.description import ModelDescription
 from .._models.info import ModelInfo
-from .._plugins.registry import Registry
+from .._plugins.registry import Plugins, Registry
 
 if TYPE_CHECKING:
     import torch
@@ -30,7 +34,13 @@ class Model:
 
         `block_length` is the attention block of a block-causal model.
         """
-        return self._engine.logits(ids, positions, block_length=block_length)
+        logits = self._engine.logits(ids, positions, block_length=block_length)
+        if outside.running.get() is not None:
+            from .._engine.window import Window
+
+            window = Window(np.zeros(len(ids), np.int64), 0, np.arange(len(logits)), len(ids))
+            outside.count_outside(1, len(ids), self._engine.network.flops(window))
+        return logits
 
 
 def engine_of(model: Model) -> Engine:
@@ -42,11 +52,13 @@ def load_model(
     *,
     device: str | None = None,
     dtype: str | None = None,
-    plugins: Iterable[str | os.PathLike[str]] = (),
+    plugins: Plugins = (),
     trust_remote_code: bool = False,
 ) -> Model:
     """Load a registered name, a Hub id or a folder. `plugins` are files, as for --plugin."""
     from .._engine.engine import Engine
 
+    if not isinstance(name, str | os.PathLike):
+        raise UsageError(f"load_model takes a name, a Hub id or a folder, not {name!r:.80}")
     spec = Registry(plugins, trust_remote_code).model(os.fspath(name))
-    return Model(Engine(ModelDescription(spec), device, dtype and str(dtype).removeprefix("torch.")))
+    return Model(Engine(ModelDescription(spec), device and str(device), dtype and str(dtype).removeprefix("torch.")))

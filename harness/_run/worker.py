@@ -6,12 +6,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from .._api.errors import describe
+from .._api.errors import describe, format_traceback
 from .._api.generation import Generation
 from .._api.policies import Context, Loop
 from .._engine.engine import Engine
 from .._engine.job import Job
-from .._models.description import ModelDescription
+from .._models.description import ModelDescription, Prompt
 from .._models.devices import release_memory, threads_for
 from .._plugins.decoders import Decoding
 from .environment import environment, environment_key
@@ -34,13 +34,16 @@ class Program:
 class Order:
     tag: Any
     program: Program
-    prompt: str | list[int]
+    prompt: Prompt
     extra: Any = None
 
 
 @dataclass(frozen=True)
 class Unit:
-    """Orders that stay on one worker. A `timed` unit is warmed up, and never batches two programs together."""
+    """Orders that stay on one worker. A `timed` unit is warmed up, and never batches two programs together.
+
+    In any other, the programs of one prompt share their equal forwards.
+    """
 
     orders: list[Order]
     batch_size: int
@@ -66,7 +69,7 @@ class Pool(Protocol):
 class Worker:
     def __init__(self, info: ModelDescription, device: str | None, dtype: str) -> None:
         self._engine = Engine(info, device, dtype)
-        self._ready: dict[str, tuple[Loop, Context] | str] = {}
+        self._ready: dict[str, tuple[Loop, Context] | BaseException] = {}
         self._warm: set[str] = set()
         self._place = environment(self._engine.devices, self._engine.dtype)
         # A full collection over torch's and transformers' objects takes longer than a small decode.
@@ -88,24 +91,30 @@ class Worker:
     def _decode(self, orders: list[Order], unit: Unit) -> Iterator[Result]:
         driver = self._engine.driver
         tags, jobs = [], []
+        prompts: dict[str, list[int]] = {}
         for order in orders:
-            if isinstance(job := self._job(order), str):
-                yield Result(order.tag, job, {})
+            if isinstance(job := self._job(order, prompts), BaseException):
+                yield _result(order.tag, job, {})
             else:
                 tags.append(order.tag)
                 jobs.append(job)
+        if not unit.timed:  # Those that can share a forward must stand together.
+            turn = {tuple(ids): number for number, ids in enumerate(prompts.values())}
+            order_of = sorted(range(len(jobs)), key=lambda at: (turn[tuple(jobs[at].prompt)], jobs[at].cache != "none"))
+            tags, jobs = [tags[at] for at in order_of], [jobs[at] for at in order_of]
         # This depends on the samples alone, so every decoder gets the same threads.
         positions = sum(len(job.prompt) + job.gen_length for job in jobs[: unit.batch_size])
+        sharing = {"share": True} if not unit.timed and not self._engine.description.reference else {}
         with threads_for(positions * self._engine.parameters, self._engine.devices[0]):
             if jobs and unit.timed and orders[0].program.key not in self._warm:
                 self._warm.add(orders[0].program.key)
                 driver.warm_up(jobs[0])
-            for index, outcome in driver.decode(jobs, unit.batch_size):
+            for index, outcome in driver.decode(jobs, unit.batch_size, **sharing):
                 key = environment_key(self._place, min(unit.batch_size, driver.batch_limit))
-                reported = describe(outcome) if isinstance(outcome, Exception) else outcome
-                yield Result(tags[index], reported, {"key": key, **self._place})
+                yield _result(tags[index], outcome, {"key": key, **self._place})
 
-    def _job(self, order: Order) -> Job | str:
+    def _job(self, order: Order, prompts: dict[str, list[int]]) -> Job | BaseException:
+        """`prompts` are those that the unit has encoded so far."""
         program, info = order.program, self._engine.description
         if program.key not in self._ready:
             context = program.decoding.context(info, program.gen_length, self._engine.device)
@@ -114,9 +123,17 @@ class Worker:
                     program.loop.setup(context)
                 self._ready[program.key] = program.loop or program.decoding.ready(context), context
             except (Exception, SystemExit) as error:
-                self._ready[program.key] = describe(error)
+                self._ready[program.key] = error
         ready = self._ready[program.key]
-        if isinstance(ready, str):
+        if isinstance(ready, BaseException):
             return ready
         rules: dict[str, Any] = {"stop": program.stop, "stop_strings": program.stop_strings, "seed": program.seed}
-        return program.decoding.job(*ready, info.encode(order.prompt), extra=order.extra, **rules)
+        if (text := repr(order.prompt)) not in prompts:
+            prompts[text] = info.encode(order.prompt)
+        return program.decoding.job(*ready, prompts[text], extra=order.extra, **rules)
+
+
+def _result(tag: Any, outcome: Generation | BaseException, place: dict[str, Any]) -> Result:
+    if isinstance(outcome, BaseException):
+        return Result(tag, describe(outcome), place, format_traceback(outcome))
+    return Result(tag, outcome, place)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from .._plugins.decoders import Decoding
 
 if TYPE_CHECKING:
     from .._engine.engine import Engine
+    from .._models.description import Prompt
 
 FORMAT = 1
 TAIL = TOP = 5
@@ -44,7 +46,7 @@ class _Recorder(Observer):
         }
 
 
-def record(model: Engine, decoding: Decoding, loop: Loop, context: Context, prompt: str, **rules: Any) -> Trace:
+def record(model: Engine, decoding: Decoding, loop: Loop, context: Context, prompt: Prompt, **rules: Any) -> Trace:
     info = model.description
     job = decoding.job(_Recorder(loop), context, info.encode(prompt), extra=[], **rules)
     [(_, out)] = model.driver.decode([replace(job, all_masks=True)])
@@ -55,7 +57,7 @@ def record(model: Engine, decoding: Decoding, loop: Loop, context: Context, prom
         "format": FORMAT,
         "model": info.name,
         "decoder": decoding.label,
-        "prompt": prompt,
+        "prompt": prompt if isinstance(prompt, str) else json.dumps(prompt),
         "text": out.text,
         "tokens": out.tokens,
         "answer_tokens": out.answer_tokens,

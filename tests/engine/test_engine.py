@@ -233,7 +233,8 @@ def test_klass_and_lbs_wait_only_for_their_own_results(tiny):
 
 class SmallDevice:
     def __init__(self, transformer, room):
-        self.transformer, self.room, self.new_cache = transformer, room, transformer.new_cache
+        self.transformer, self.room = transformer, room
+        self.new_cache, self.flops = transformer.new_cache, transformer.flops
 
     def __call__(self, windows):
         if len(windows) > self.room:
