@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from decoding import loop_job
 
 import harness
 from harness import BlockLoop, Canvas, Prediction
-from harness._engine.job import Job
 from harness_decoders.eb_decode import LearnedBlocks, LearnedCommit
 from harness_decoders.routers import layouts, networks
 from harness_decoders.routers.features import lps_features
@@ -142,7 +142,7 @@ def test_a_whole_decode_step_by_step():
 
 
 def decode(model, loop, prompt, length, **job):
-    [(_, outcome)] = model._engine.driver.decode([Job(prompt, loop, length, **job)])
+    [(_, outcome)] = model._engine.driver.decode([loop_job(model, loop, length, prompt, **job)])
     assert not isinstance(outcome, Exception), outcome
     return outcome
 
@@ -180,7 +180,7 @@ def test_a_block_with_gaps_under_each_cache(tiny, cache, window):
 
     class FourSteps(harness.CommitPolicy):
         def commit(self, canvas, prediction):
-            steps.append((canvas._ids.tolist(), prediction))
+            steps.append((canvas.sequence.tolist(), prediction))
             return prediction.positions == prediction.positions[0] if len(steps) <= 4 else prediction.positions >= 0
 
     blocks = LearnedBlocks(min_block=2, eos_filter=False)

@@ -56,8 +56,10 @@ def test_the_authors_file_is_used(tiny, authors_file):
     ours = harness.generate(tiny, QUESTION, f"learn2pd:filter={authors_file}:accept=0.5")
     theirs = harness.generate(tiny, QUESTION, "fast-dllm")
     assert (ours.tokens, ours.forwards) == (theirs.tokens, theirs.forwards)
-    with pytest.raises(harness.UsageError, match=r"shape \(16,\), where \(8,\) is needed"):
-        harness.generate(tiny, QUESTION, f"learn2pd:filter={authors_file}:block_length=8")
+    with pytest.raises(harness.UsageError, match=r"shape \(16,\), where \(32,\) is needed"):
+        harness.generate(tiny, QUESTION, f"learn2pd:filter={authors_file}:block_length=32")
+    padded = harness.generate(tiny, QUESTION, f"learn2pd:filter={authors_file}:accept=0.5:block_length=8")
+    assert padded.tokens == harness.generate(tiny, QUESTION, "fast-dllm:block_length=8").tokens
 
 
 @pytest.mark.parametrize("cache", ["none", "dual"])

@@ -66,12 +66,14 @@ def test_the_entropy_bound_leaves_the_largest_out_of_the_sum(canvas, gamma, expe
 def test_klass_waits_for_two_calm_steps(canvas):
     policy = Stable()
     policy.start(canvas)
+    canvas.block = np.arange(4)
     steady, moving = [0.95, 0.05], [[0.99, 0.01], [0.91, 0.09], [0.99, 0.01]]
     steps = []
     for second in moving:
         probs = torch.tensor([steady, second, steady, [0.6, 0.4]])
         steps.append(chosen(policy, canvas, predicted(probs[:, 0].tolist(), probs=probs)))
     assert steps == [[1], [0], [0, 2]]  # The scheduled top token twice; then the confident and calm ones.
+    canvas.block = np.array([4, 5])  # These were not seen before, so they have no history.
     assert chosen(policy, canvas, predicted([0.95, 0.96], [4, 5], probs=torch.tensor([steady] * 2))) == [5]
 
 

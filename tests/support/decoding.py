@@ -23,10 +23,10 @@ def job(model, spec, prompt=QUESTION, length=64, **rules):
     return decoding.job(loop, context, model.info.encode(prompt), **rules)
 
 
-def loop_job(model, loop, length=16, **rules):
+def loop_job(model, loop, length=16, prompt=QUESTION, **rules):
     if cache := REGISTRY.caches.get(rules.get("cache")):
         rules["cache_policy"] = cache.policy()
-    return Job(model.info.encode(QUESTION), loop, length, **rules)
+    return Job(model.info.encode(prompt), loop, length, **rules)
 
 
 def decode(model, jobs, batch_size=1, share=False):
