@@ -50,3 +50,9 @@ def recipe_for(kind: str, training: Training) -> Recipe:
     recipe = RECIPES[training.recipe][kind]
     prompts = max(4, round(recipe.prompts * training.scale))
     return replace(recipe, prompts=prompts, epochs=math.ceil(recipe.epochs * min(1, training.scale)))
+
+
+def forwards_for(kind: str, recipe: Recipe, gen_length: int) -> int:
+    """About how many forwards one prompt takes: its answer, and then its maskings or its replay."""
+    per_token = {"lbs": 0.215, "lps": 0.35, "learn2pd": 1.2}[kind]
+    return math.ceil(per_token * gen_length) + (recipe.epochs if kind == "lbs" else 0)

@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    registry = Registry(args.plugin)
+    registry = Registry(args.plugin, args.trust_remote_code)
     resolve_decoder(registry, args.decoder)
     if args.prompts and not args.prompts.is_file():
         raise UsageError(f"the prompts file {args.prompts} does not exist")
@@ -34,7 +34,7 @@ def main(args: argparse.Namespace) -> int:
 
     from .._run.plan import check_model
     from .._run.pool import LazyPool
-    from .._run.train import TRAINING_BATCH, train, training_device
+    from .._run.train import TRAINING_BATCH, TrainingCall, training_device
 
     placement = Placement(args.device, args.dtype, args.workers, args.ray)
     dtype = check_model(info, placement)
@@ -45,8 +45,9 @@ def main(args: argparse.Namespace) -> int:
     try:
         if not decoding.checked(context).assets(context):
             raise UsageError(f"{decoding.label} has nothing to train")
+        call = TrainingCall(decoding, context, registry, choices | {"dtype": dtype})
         with LazyPool(info, dtype, placement, registry) as pool:
-            train(decoding, context, pool, registry, batch_size=args.batch_size or TRAINING_BATCH, **choices)
+            call.train(pool, args.batch_size or TRAINING_BATCH)
     except (HarnessError, OSError):
         raise
     except Exception as error:

@@ -1,22 +1,26 @@
-"""Writing a plan into a run folder's manifest, beside what earlier runs left there."""
+"""Writing a plan into a run folder's manifest, beside all that earlier runs left there."""
 
-from .._scoring.judge import scorer_digest
+from .._files.digest import digest
 from .._store.folder import Json, Store, read_log
 from .plan import Plan, PlannedGroup
 from .rows import PlannedRow
 
 
 def save_plan(store: Store, plan: Plan) -> None:
-    """Earlier rows stay, unless this plan runs their model and task under other settings."""
-    groups = {group.id: _group(group) for model in plan.models for group in model.groups}
-    pairs = {(group["model"], group["task"]) for group in groups.values()}
-    rows = {(group.id, row.label): _row(group, row) for group, row in plan.rows()}
+    """Every earlier group and row stays, unless this plan has the same one."""
+    stamp = {"time": plan.time}
+    groups = {group.id: _group(group) | stamp for group in plan.groups()}
+    rows = {(group.id, row.label): _row(group, row) | stamp for group, row in plan.rows()}
+    current = {_work(entry): name for name, entry in groups.items()}
 
     def merge(manifest: Json) -> None:
-        kept = {key: old for key, old in manifest["groups"].items() if (old["model"], old["task"]) not in pairs}
-        manifest["groups"] = kept | groups
-        earlier = {(row["group"], row["decoder"]): row for row in manifest["rows"] if row["group"] in kept | groups}
-        manifest["rows"] = list((earlier | rows).values())
+        # A task's new version has a new id. With the same prompts its records stand, and get the new scorer's verdicts.
+        heirs = {name: current.get(_work(old), name) for name, old in manifest["groups"].items()}
+        manifest["groups"] = {name: old for name, old in manifest["groups"].items() if heirs[name] == name} | groups
+        moved = [row | {"group": heirs[row["group"]]} for row in manifest["rows"] if row["group"] in heirs]
+        earlier = {(row["group"], row["decoder"]): row for row in moved}
+        new = {place: row for place, row in rows.items() if not _still_stands(earlier.get(place), row)}
+        manifest["rows"] = list((earlier | new).values())
 
     store.update(merge)
 
@@ -24,12 +28,25 @@ def save_plan(store: Store, plan: Plan) -> None:
 def save_samples(store: Store, plan: Plan) -> None:
     """With these the folder can be scored again, and browsed, without the data sets."""
     known = {entry["gold"] for entry in read_log(store.folder, "samples")}
-    for item in (item for model in plan.models for group in model.groups for item in group.items):
+    for item in (item for group in plan.groups() for item in group.items):
         if item.gold not in known:
             known.add(item.gold)
             sample = item.sample
             entry = {"gold": item.gold, "id": sample.id, "prompt": sample.prompt, "reference": sample.reference}
             store.append("samples", entry)
+
+
+def _work(group: Json) -> str:
+    """All that a group's id stands for, but the task's version."""
+    names = "model", "task", "weights", "settings", "batch_size", "timed"
+    return digest([group[name] for name in names], [sample["prompt"] for sample in group["samples"]])
+
+
+def _still_stands(old: Json | None, new: Json) -> bool:
+    """The results of an unchanged decoder are not hidden because its routers are missing on this machine."""
+    if old is None or not old["key"] or new["key"] or new["status"] == "failed":
+        return False
+    return new["identity"] is not None and digest(old.get("identity", new["identity"])) == digest(new["identity"])
 
 
 def _group(group: PlannedGroup) -> Json:
@@ -38,9 +55,10 @@ def _group(group: PlannedGroup) -> Json:
         "task": group.label,
         "source": group.model.spec.source,
         "weights": group.model.fingerprint,
+        "backend": group.model.backend,
         "task_spec": group.task_spec,
         "task_version": group.task.version,
-        "scorer": scorer_digest(group.task),
+        "scorer": group.scorer,
         "settings": group.settings,
         "batch_size": group.batch_size,
         "timed": group.timed,
@@ -49,14 +67,15 @@ def _group(group: PlannedGroup) -> Json:
 
 
 def _row(group: PlannedGroup, row: PlannedRow) -> Json:
-    plain = [] if group.model.tokenizer.chat_template else [f"{group.model.name} has no chat template: plain prompts"]
     return {
         "group": group.id,
         "decoder": row.label,
         "name": row.label.partition(":")[0],
         "options": dict(row.decoding.options) if row.decoding else {},
         "key": group.key(row),
-        "notes": row.notes + plain,
+        "identity": row.code,
+        "assets": row.files,
+        "notes": list(dict.fromkeys(row.notes + group.notes)),
         "status": row.status,
         "reason": row.reason,
         "series": row.series,

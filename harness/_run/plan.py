@@ -2,9 +2,10 @@
 
 import dataclasses
 import os
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -15,7 +16,8 @@ from .._api.task import Task
 from .._files.digest import digest
 from .._models.description import ModelDescription
 from .._plugins.registry import Registry
-from .._scoring.judge import prove_scorer
+from .._scoring.judge import prove_scorer, scorer_digest
+from .long_prompts import check_context
 from .request import Placement, Request
 from .rows import PlannedRow
 from .samples import Item, load_items, subset
@@ -28,7 +30,12 @@ FAST_BATCH = 16
 
 @dataclass
 class PlannedGroup:
-    """A model and a task under one set of settings: the rows that can be compared with each other."""
+    """A model and a task under one set of settings: the rows that can be compared with each other.
+
+    Attributes:
+        notes: the footnotes that all its rows get.
+        too_long: the prompt hashes of the samples that the model cannot take.
+    """
 
     model: ModelDescription
     label: str
@@ -39,6 +46,8 @@ class PlannedGroup:
     gen_length: int
     dtype: str
     request: Request
+    notes: list[str] = field(default_factory=list)
+    too_long: set[str] = field(default_factory=set)
 
     @property
     def settings(self) -> dict[str, object]:
@@ -48,13 +57,21 @@ class PlannedGroup:
     @property
     def batch_size(self) -> int:
         """The batch size at which timings are taken."""
-        return 1 if self.request.fast or self.model.family == "autoregressive" else self.request.batch_size
+        return 1 if self.request.fast or self.model.reference else self.request.batch_size
 
     @cached_property
     def timed(self) -> list[str] | None:
         ids = [item.sample.id for item in self.items]
         fast = self.request.fast
         return subset(ids, fast, self.request.seed) if fast and fast < len(ids) else None
+
+    @cached_property
+    def prompt_lengths(self) -> list[int]:
+        return [len(self.model.encode(item.sample.prompt)) for item in self.items]
+
+    @cached_property
+    def scorer(self) -> str:
+        return scorer_digest(self.task)
 
     @cached_property
     def id(self) -> str:
@@ -71,7 +88,7 @@ class PlannedGroup:
         return row.identity and digest(self._conditions, row.identity)
 
 
-@dataclass
+@dataclass(eq=False)
 class ModelPlan:
     info: ModelDescription
     dtype: str
@@ -84,9 +101,17 @@ class Plan:
     request: Request
     registry: Registry
     models: list[ModelPlan]
+    time: float = field(default_factory=time.time)
+
+    def groups(self) -> Iterator[PlannedGroup]:
+        return (group for model in self.models for group in model.groups)
+
+    def cells(self) -> list[tuple[str, str]]:
+        """Each row as reports know it: its group's id and its label."""
+        return [(group.id, row.label) for group, row in self.rows()]
 
     def rows(self) -> Iterator[tuple[PlannedGroup, PlannedRow]]:
-        return ((group, row) for model in self.models for group in model.groups for row in group.rows)
+        return ((group, row) for group in self.groups() for row in group.rows)
 
 
 def make_plan(request: Request, registry: Registry) -> Plan:
@@ -103,6 +128,9 @@ def make_plan(request: Request, registry: Registry) -> Plan:
         models.append(model)
         for length in dict.fromkeys(request.gen_length or [info.spec.gen_length]):
             rows, model.left_out = plan_rows(registry, request.decoders, request.sweep, info, length)
+            # A dry run can still cost the other rows, before the routers to be borrowed are trained.
+            if not request.dry_run and (lacking := [row for row in rows if row.lacks_loan]):
+                raise UsageError(lacking[0].reason)
             for label, (task_spec, task) in tasks[info.name].items():
                 if label not in loaded:
                     loaded[label] = _load(label, task, request)
@@ -120,7 +148,7 @@ def check_model(info: ModelDescription, placement: Placement) -> str:
     """Check the shards that are on disk, the device and its memory. Returns the dtype."""
     from .._models.devices import choose_devices, choose_dtype
 
-    if info.checkpoint.downloaded():
+    if all(checkpoint.downloaded() for checkpoint in info.checkpoints):
         info.check_weights()
     named = placement.dtype or info.spec.dtype
     if placement.ray:  # The cluster's devices are not this machine's.
@@ -175,9 +203,10 @@ def _fill(group: PlannedGroup, items: list[Item] | str) -> PlannedGroup:
             row.fail(f"the task failed: {items}")
         return group
     group.items = items
-    for item in items:
-        length = len(model.encode(item.sample.prompt))
-        model.check_fits(length, group.gen_length, f"sample {item.sample.id} of {group.label}")
+    group.notes = list(model.notes)
+    if not model.tokenizer.chat_template:
+        group.notes.append(f"{model.name} has no chat template: plain prompts")
+    check_context(group)
     for row in group.rows:
         if row.status == "planned" and row.missing and group.request.no_train:
             row.status, row.reason = "skipped", f"not trained, and --no-train is set: {row.missing[0].note}"

@@ -1,38 +1,101 @@
-"""Workers for one model, started only if there is something to decode."""
+"""The workers of each model, started only when there is something to decode."""
 
 import itertools
 from collections.abc import Iterable, Iterator
+from time import monotonic
 from typing import Self
 
 from .._models.description import ModelDescription
+from .._models.devices import choose_devices, free_memory, torch_dtype
 from .._plugins.registry import Registry
+from .plan import ModelPlan, Plan
 from .request import Placement
 from .worker import Pool, Result, Unit, Worker
 
+# The share of the free memory that all models' weights may take and still stay loaded. Batches need the rest.
+_CLEARLY_FITS = 0.25
+
 
 class LazyPool:
+    """
+    Attributes:
+        load_seconds: how long its last start took.
+    """
+
     def __init__(self, info: ModelDescription, dtype: str, placement: Placement, registry: Registry) -> None:
-        self.dtype = dtype
+        self.dtype, self.load_seconds = dtype, 0.0
         self._arguments = info, dtype, placement, registry
         self._pool: Pool | None = None
 
-    def start(self) -> Pool:
-        info, dtype, placement, registry = self._arguments
-        if self._pool is None and placement.distributed:
-            from .cluster import RayPool
+    @property
+    def started(self) -> bool:
+        return self._pool is not None
 
-            self._pool = RayPool(info, dtype, placement, registry.files)
-        elif self._pool is None:
-            self._pool = Worker(info, placement.device, dtype)
+    def start(self) -> Pool:
+        if self._pool is None:
+            info, dtype, placement, registry = self._arguments
+            began = monotonic()
+            if placement.distributed:
+                from .cluster import RayPool
+
+                self._pool = RayPool(info, dtype, placement, registry.files)
+                # Its workers load in the background. An empty unit returns as soon as one is ready.
+                list(self._pool.run([Unit([], 1, timed=True)]))
+            else:
+                self._pool = Worker(info, placement.device, dtype)
+            self.load_seconds = monotonic() - began
         return self._pool
 
     def run(self, units: Iterable[Unit]) -> Iterator[Result]:
         for first in (units := iter(units)):
             yield from self.start().run(itertools.chain([first], units))
 
+    def close(self) -> None:
+        """Free the weights. The next `run` loads them again."""
+        pool, self._pool = self._pool, None
+        if pool:
+            pool.close()
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._pool:
-            self._pool.close()
+        self.close()
+
+
+class Pools:
+    """A pool for each model of a plan. Only one holds its weights at a time, unless all clearly fit together."""
+
+    def __init__(self, plan: Plan) -> None:
+        placement = plan.request.placement
+        self._pools = {model: LazyPool(model.info, model.dtype, placement, plan.registry) for model in plan.models}
+        self._together = _fit_together(plan)
+
+    def __getitem__(self, model: ModelPlan) -> LazyPool:
+        for other, pool in self._pools.items():
+            if other is not model and not self._together:
+                pool.close()
+        return self._pools[model]
+
+    def loaded_first(self) -> list[ModelPlan]:
+        """A round begins with the model that ended the last one, which saves a load."""
+        return sorted(self._pools, key=lambda model: not self._pools[model].started)
+
+    def reloading(self, models: Iterable[ModelPlan]) -> float:
+        """The seconds that it will take to load these in turn."""
+        return sum(self._pools[model].load_seconds for model in models if not self._pools[model].started)
+
+    def close(self) -> None:
+        for pool in self._pools.values():
+            pool.close()
+
+
+def _fit_together(plan: Plan) -> bool:
+    placement, needed = plan.request.placement, 0
+    if placement.distributed or len(plan.models) == 1:
+        return False
+    for model in plan.models:
+        if not model.info.architecture:
+            return False
+        needed += model.info.architecture.parameters() * torch_dtype(model.dtype).itemsize
+    return needed <= _CLEARLY_FITS * min(map(free_memory, choose_devices(placement.device)))

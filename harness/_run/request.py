@@ -1,8 +1,9 @@
 """What the user asked `harness run` for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from time import monotonic
 
 
 @dataclass(frozen=True)
@@ -41,3 +42,6 @@ class Request:
     train_scale: float
     sandbox: str
     placement: Placement
+    budget: float | None = None
+    dry_run: bool = False
+    began: float = field(default_factory=monotonic, init=False)  # The budget counts from here.

@@ -1,123 +1,146 @@
-"""Carrying out a plan: for each model, train what is missing, decode what is missing, then score."""
+"""Carrying out a plan in growing rounds. Each takes every model and task some samples further, and is then scored."""
 
+import contextlib
+import heapq
 import sys
-import time
-import uuid
+from operator import itemgetter
+from time import monotonic
 
 from tqdm import tqdm
 
-from .._api.errors import HarnessError, describe
-from .._api.generation import Generation
-from .._models.devices import choose_devices, require_memory
 from .._scoring.judge import score_run
-from .._store.folder import Json, Store, read_log
+from .._store.folder import Store
+from .interim import Interim
 from .manifest import save_plan, save_samples
-from .plan import ModelPlan, Plan, PlannedGroup
-from .pool import LazyPool
+from .pace import Budget, Pace
+from .plan import ModelPlan, Plan
+from .pool import Pools
+from .recorder import Recorder
 from .schedule import Schedule, Stored
-from .train import TRAINING_BATCH, train, training_device
+from .trainer import Trainer
+
+# Under a budget, training may take this share of what is left. The rest is for decoding with what it made.
+_TRAINING_SHARE = 2 / 3
 
 
 class Runner:
-    def __init__(self, plan: Plan, store: Store, stored: dict[str, Stored]) -> None:
-        self._plan, self._request, self._store, self._stored = plan, plan.request, store, stored
-        self._id = uuid.uuid4().hex[:12]
-        self._environments = {entry["key"] for entry in read_log(store.folder, "environments")}
+    def __init__(
+        self,
+        plan: Plan,
+        store: Store,
+        schedules: dict[str, Schedule],
+        stored: dict[str, Stored],
+        trainer: Trainer,
+        budget: Budget,
+    ) -> None:
+        self._plan, self._store, self._trainer, self._budget = plan, store, trainer, budget
+        self._all, request = schedules, plan.request
+        self._schedules = {model: [schedules[group.id] for group in model.groups] for model in plan.models}
+        self._recorder = Recorder(plan, store, schedules, stored)
+        self._interim = Interim(plan)
+        self._pools = Pools(plan)
+        step = 1 if request.fast else request.batch_size
+        opening = -(-(request.placement.workers or 1) // max(len(model.groups) for model in plan.models))
+        self._pace = Pace({model.info.name: own for model, own in self._schedules.items()}, budget, step, opening)
+        self._errors: int | None = None  # None while there may be records without a score.
 
     def run(self) -> int:
         """Returns the number of scorer errors."""
-        for model in self._plan.models:
-            self._check_memory(model)
         save_samples(self._store, self._plan)
         save_plan(self._store, self._plan)
-        errors = 0
-        for model in self._plan.models:
-            with LazyPool(model.info, model.dtype, self._request.placement, self._plan.registry) as pool:
-                self._train(model, pool)
-                self._decode(model, pool)
-            # Only now, with no timer running, may scoring have the cores.
-            errors += score_run(self._store, {group.id: group.task for group in model.groups if group.items})
-        return errors
-
-    def _left(self, model: ModelPlan) -> int:
-        schedules = [(group, Schedule(group, self._stored)) for group in model.groups]
-        return sum(schedule.left(row) for group, schedule in schedules for row in group.rows)
-
-    def _check_memory(self, model: ModelPlan) -> None:
-        """So that the last model's lack of memory is not found hours in."""
-        placement, sizes = self._request.placement, model.info.architecture
-        if sizes and not placement.ray and self._left(model):
-            devices = choose_devices(placement.device)
-            copies = placement.workers or 1 if devices[0].type == "cpu" else 1
-            require_memory(model.info.name, sizes.parameters() * copies, model.dtype, devices)
-
-    def _train(self, model: ModelPlan, pool: LazyPool) -> None:
-        request = self._request
-        waiting = [(group, row) for group in model.groups for row in group.rows if row.missing]
-        device = training_device(request.placement)
-        failures: dict[object, str] = {}
-        for group, row in waiting:
-            if row.status != "planned" or not row.decoding:
-                continue
-            context = row.decoding.context(model.info, group.gen_length, device)
-            row.inspect(context)  # An earlier row may have trained the same files.
-            paths = [asset.path for asset in row.missing]
-            if paths and not failures.keys() & paths:
-                pool.start()  # A model that cannot load is no fault of this decoder's.
-                print(f"training {row.label} for {model.info.name} at length {group.gen_length}", file=sys.stderr)
-                try:
-                    train(
-                        row.decoding,
-                        context,
-                        pool,
-                        self._plan.registry,
-                        batch_size=max(request.batch_size, TRAINING_BATCH),
-                        tasks=request.tasks,
-                        scale=request.train_scale,
-                        data_dir=request.data_dir,
-                    )
-                    reason = "its train hook did not write the file"
-                except Exception as error:
-                    if isinstance(error, OSError) and error.errno == 28:
-                        raise HarnessError(f"the disk is full while training {row.label}: {error}") from None
-                    reason = describe(error)
-                row.inspect(context)
-                failures |= {asset.path: reason for asset in row.missing[:1]}
-            if row.missing:
-                row.fail(f"training failed: {next(failures[path] for path in paths if path in failures)}")
-        if waiting:
-            save_plan(self._store, self._plan)
-
-    def _decode(self, model: ModelPlan, pool: LazyPool) -> None:
-        if not (total := self._left(model)):
-            return
-        pool.start()
         interval = 0.5 if sys.stderr.isatty() else 30
-        with tqdm(total=total, desc=model.info.name, unit="decode", mininterval=interval, smoothing=0.02) as progress:
-            for group in model.groups:
-                progress.set_postfix_str(group.label, refresh=False)
-                keys = [group.key(row) for row in group.rows]
-                for result in pool.run(Schedule(group, self._stored).units()):
-                    number, index, batch = result.tag
-                    if isinstance(result.outcome, str):
-                        self._fail(group, number, f"sample {group.items[index].sample.id}: {result.outcome}")
-                    else:
-                        item = group.items[index]
-                        where = {"row": keys[number], "prompt": item.prompt, "id": item.sample.id, "batch": batch}
-                        self._record(where, result.outcome, result.environment)
-                    progress.update()
+        total = self.left()
+        self._progress = tqdm(total=total, unit="decode", mininterval=interval, smoothing=0.02, disable=not total)
+        try:
+            with self._progress, contextlib.closing(self._pools):
+                self._work()
+        except KeyboardInterrupt:
+            print("\nscoring what is decoded; press Ctrl-C again to leave at once", file=sys.stderr)
+            self._score()
+            raise
+        if shared := self._recorder.shared:
+            asked = self._recorder.forwards
+            print(
+                f"sharing between decoders saved {shared:,} of {asked:,} forwards ({shared / asked:.0%})",
+                file=sys.stderr,
+            )
+        return self._score()
 
-    def _fail(self, group: PlannedGroup, number: int, reason: str) -> None:
-        row = group.rows[number]
-        if row.status != "failed":
-            row.fail(reason)
-            tqdm.write(f"{row.label} failed on {group.model.name}, {group.label}, {reason}", file=sys.stderr)
+    def left(self) -> int:
+        return sum(schedule.left() for schedule in self._all.values())
+
+    def _work(self) -> None:
+        # A first table comes before any training, and its timings tell what the training will take.
+        decoded = self._round(show=self._trainer.waiting())
+        self._train(_TRAINING_SHARE if decoded else None)
+        while self._round():
+            pass
+        if not self.left() and self._budget.left() > 0 and self._trainer.take_back():
+            self._train(None)
+            while self._round():
+                pass
+
+    def _round(self, show: bool = False) -> bool:
+        """False if there was nothing to decode, or no time."""
+        busy = [model for model in self._pools.loaded_first() if self._has_work(model)]
+        if (stop := self._pace.next_stop(self._pools.reloading(busy))) is None:
+            return False
+        self._errors = None
+        self._progress.total = self._progress.n + self.left()
+        in_time = all(self._decode(model, stop) for model in busy)
+        # Only now, with no timer running, may scoring have the cores.
+        began = monotonic()
+        self._score()
+        self._pace.scored(monotonic() - began)
+        self._interim.warn()
+        if in_time and self.left():
+            self._interim.show(always=show)
+        return in_time
+
+    def _has_work(self, model: ModelPlan) -> bool:
+        return any(schedule.first() is not None for schedule in self._schedules[model])
+
+    def _decode(self, model: ModelPlan, stop: int) -> bool:
+        """Take the model's tasks, side by side, to rank `stop`. False if the budget ran out on the way."""
+        schedules = self._schedules[model]
+        ranked = heapq.merge(*(each.units(stop, self._budget.limited) for each in schedules), key=itemgetter(0))
+        if first := next(ranked, None):
+            self._progress.set_description_str(f"{model.info.name} to sample {stop}", refresh=False)
+            pool = self._pools[model]
+            began, seconds, fresh = monotonic(), 0.0, not pool.started
+            for result in pool.run(unit for part in ([first], ranked) for _, unit in part):
+                seconds += self._recorder.take(result)
+                self._progress.update()
+                if self._budget.overrun():
+                    pool.close()
+                    self._pace.decoded(model.info.name, seconds, seconds)
+                    return False
+            self._pace.decoded(model.info.name, monotonic() - began - fresh * pool.load_seconds, seconds)
+        for tag in (tag for schedule in schedules for tag in schedule.unfit(stop)):
+            self._recorder.too_long(tag)
+            self._progress.update()
+        return True
+
+    def _train(self, share: float | None) -> None:
+        """With no `share`, nothing else is left to do, so even a training that cannot end in time is begun."""
+        models = [model for model in self._pools.loaded_first() if self._trainer.waiting(model)]
+        if not models:
+            return
+        self._progress.clear()
+        kept = 0 if share is None or not self._budget.limited else (1 - share) * self._budget.left()
+        try:
+            for done, model in enumerate(models):
+                allowance = (self._budget.left() - kept) / (1 if share is None else len(models) - done)
+                pool = self._pools[model]
+                for group, row in self._trainer.train(model, pool, self._budget, allowance, begin=share is None):
+                    self._all[group.id].refresh(row)
+                    self._errors = None  # The folder may have records of these very routers.
+        finally:
             save_plan(self._store, self._plan)
 
-    def _record(self, where: Json, generation: Generation, environment: Json) -> None:
-        if environment["key"] not in self._environments:
-            self._environments.add(environment["key"])
-            self._store.append("environments", environment)
-        figures = {name: value for name, value in vars(generation).items() if name not in ("tokens", "result")}
-        origin = {"env": environment["key"], "run": self._id, "time": time.time()}
-        self._store.append("records", where | origin | figures | {"tokens": generation.tokens})
+    def _score(self) -> int:
+        if self._errors is None:
+            self._errors = score_run(
+                self._store, {group.id: group.task for group in self._plan.groups() if group.items}
+            )
+        return self._errors

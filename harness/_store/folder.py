@@ -14,7 +14,7 @@ from .._api.errors import HarnessError, UsageError
 from .._files.paths import write_atomically
 from .._version import VERSION
 
-FORMAT = 1
+FORMAT = 2
 
 Json = dict[str, Any]
 Log = Literal["records", "scores", "samples", "environments"]
@@ -114,7 +114,7 @@ class Store:
         path = self.folder / "manifest.json"
         with FileLock(self.folder / ".lock.manifest"):
             manifest = read_manifest(self.folder) if path.exists() else {"format": FORMAT, "groups": {}, "rows": []}
-            manifest["harness"] = VERSION
+            manifest["format"], manifest["harness"] = FORMAT, VERSION
             change(manifest)
             write_atomically(path, json.dumps(manifest, indent=1) + "\n")
         return manifest

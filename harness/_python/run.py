@@ -1,0 +1,104 @@
+"""`harness run` as a function."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import datetime
+import numbers
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NoReturn
+
+from .._api.errors import UsageError, unknown
+from .._api.options import show
+from .._api.policies import Decoder
+from .._plugins.registry import Registry
+from .._run import flags
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_ALIASES = {"plugins": "plugin", "vars": "var"}
+_LISTS = ("decoders", "models", "tasks", "gen_length")
+_REPEATED = ("plugin", "sweep", "var")
+_OPTIONAL_VALUE = ("sweep", "fast")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message)
+
+
+def run(decoders: str | Decoder | Iterable[str | Decoder] | None = None, **options: Any) -> pd.DataFrame:
+    """Do what `harness run` does, and return its rows with the fields of the JSON report.
+
+    Each keyword is a flag: `limit=20`, `gen_length=[256, 512]`, `fast=True`, `budget="20m"`, `sweep={"threshold":
+    [0.5, 0.7]}`. A decoder is a SPEC, or a `harness.Decoder` made in this program. Where the command would exit 2 this
+    raises `UsageError`, and where it would exit 1, `HarnessError`. A dry run prints its plan and returns no rows.
+    """
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    flags.add_arguments(parser)
+    defaults = vars(parser.parse_args([]))
+    del defaults["parser"]
+    given = None if decoders is None else _as_list(decoders)
+    own = {f"#{place}": each for place, each in enumerate(given or ()) if isinstance(each, Decoder)}
+    options["decoders"] = given and [f"#{at}" if f"#{at}" in own else each for at, each in enumerate(given)]
+    argv = []
+    for keyword, value in options.items():
+        if (name := _ALIASES.get(keyword, keyword)) not in defaults:
+            raise unknown("argument", keyword, defaults)
+        if value is not None:
+            argv += _arguments(name, value, switch=defaults[name] is False)
+    args = flags.with_config(parser.parse_args(argv, argparse.Namespace(argv=argv)))
+    registry = Registry(args.plugin, args.trust_remote_code)
+    specs = [registry.adopt(own[spec]) if spec in own else spec for spec in args.decoders]
+    request = dataclasses.replace(flags.make_request(args), decoders=specs)
+
+    import pandas as pd
+
+    from .._run.launch import launch
+    from .results import results_of
+
+    plan = launch(request, registry)
+    return pd.DataFrame() if request.dry_run else results_of(request.out, plan.cells())
+
+
+def _arguments(name: str, value: Any, switch: bool) -> Iterator[str]:
+    """The keyword as the command line has it, so that the command's own checks apply."""
+    flag = "--" + name.replace("_", "-")
+    if switch or (name in _OPTIONAL_VALUE and isinstance(value, bool)):
+        if value not in (True, False):
+            raise UsageError(f"{name} must be True or False, not {value!r:.60}")
+        yield from [flag] * bool(value)
+    elif name in ("sweep", "var") and isinstance(value, Mapping):
+        yield from (f"{flag}={key}={','.join(map(show, _as_list(each)))}" for key, each in value.items())
+    elif name in _REPEATED:
+        yield from (f"{flag}={_word(name, each)}" for each in _as_list(value))
+    elif name in _LISTS:
+        yield f"{flag}={','.join(_word(name, each) for each in _as_list(value))}"
+    elif name == "shard" and isinstance(value, tuple | list):
+        yield f"{flag}={'/'.join(_word(name, each) for each in value)}"
+    elif name == "budget" and isinstance(value, numbers.Real | datetime.timedelta) and not isinstance(value, bool):
+        yield f"{flag}={value.total_seconds() if isinstance(value, datetime.timedelta) else float(value):f}s"
+    elif name in ("device", "dtype") and type(value).__module__ == "torch":
+        yield f"{flag}={str(value).removeprefix('torch.')}"
+    else:
+        yield f"{flag}={_word(name, value)}"
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping) else [value]
+
+
+def _word(name: str, value: Any) -> str:
+    if isinstance(value, os.PathLike):
+        return os.fsdecode(value)
+    if isinstance(value, str | numbers.Real) and not isinstance(value, bool):
+        return str(value)
+    kinds = {
+        "decoders": "SPECs or harness.Decoder objects",
+        "models": "names, Hub ids or folders, which the run loads itself",
+        "tasks": "names or files (a plugin file can register a Task class)",
+    }
+    raise UsageError(f"{name} takes {kinds.get(name, 'a text, a path or a number')}, not {value!r:.60}")
