@@ -9,7 +9,7 @@ import torch
 from .._engine.transformer import Window
 from .._engine.weights import build_transformer
 from .._models.architecture import Architecture
-from .._models.devices import choose_devices, synchronize, torch_dtype
+from .._models.devices import attention_kernels, choose_devices, synchronize, torch_dtype
 
 
 def memory_bytes(sizes: Architecture, dtype: str, positions: int, canvas: int, batch_size: int) -> tuple[int, int]:
@@ -36,7 +36,8 @@ def probe_forward(sizes: Architecture, device: str | None, dtype: str, positions
     times: list[float] = []
     while len(times) < 5 and sum(times) < 3:
         began = perf_counter()
-        network([window])
+        with attention_kernels(devices[0]):
+            network([window])
         synchronize(devices)
         times.append(perf_counter() - began)
     return min(times) * sizes.layers

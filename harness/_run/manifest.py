@@ -11,11 +11,10 @@ def save_plan(store: Store, plan: Plan) -> None:
     stamp = {"time": plan.time}
     groups = {group.id: _group(group) | stamp for group in plan.groups()}
     rows = {(group.id, row.label): _row(group, row) | stamp for group, row in plan.rows()}
-    current = {_work(entry): name for name, entry in groups.items()}
 
     def merge(manifest: Json) -> None:
         # A task's new version has a new id. With the same prompts its records stand, and get the new scorer's verdicts.
-        heirs = {name: current.get(_work(old), name) for name, old in manifest["groups"].items()}
+        heirs = {name: _heir(plan, name, old) for name, old in manifest["groups"].items()}
         manifest["groups"] = {name: old for name, old in manifest["groups"].items() if heirs[name] == name} | groups
         moved = [row | {"group": heirs[row["group"]]} for row in manifest["rows"] if row["group"] in heirs]
         earlier = {(row["group"], row["decoder"]): row for row in moved}
@@ -36,17 +35,16 @@ def save_samples(store: Store, plan: Plan) -> None:
             store.append("samples", entry)
 
 
-def _work(group: Json) -> str:
-    """All that a group's id stands for, but the task's version."""
-    names = "model", "task", "weights", "settings", "batch_size", "timed"
-    return digest([group[name] for name in names], [sample["prompt"] for sample in group["samples"]])
+def _heir(plan: Plan, name: str, old: Json) -> str:
+    alike = (group for group in plan.groups() if (group.model.name, group.label) == (old["model"], old["task"]))
+    return next((group.id for group in alike if group.id_under(old["task_version"]) == name), name)
 
 
 def _still_stands(old: Json | None, new: Json) -> bool:
     """The results of an unchanged decoder are not hidden because its routers are missing on this machine."""
     if old is None or not old["key"] or new["key"] or new["status"] == "failed":
         return False
-    return new["identity"] is not None and digest(old.get("identity", new["identity"])) == digest(new["identity"])
+    return new["code"] is not None and digest(old.get("code", new["code"])) == digest(new["code"])
 
 
 def _group(group: PlannedGroup) -> Json:
@@ -56,6 +54,8 @@ def _group(group: PlannedGroup) -> Json:
         "source": group.model.spec.source,
         "weights": group.model.fingerprint,
         "backend": group.model.backend,
+        "reference": group.model.reference,
+        "conditions": group.conditions,
         "task_spec": group.task_spec,
         "task_version": group.task.version,
         "scorer": group.scorer,
@@ -73,7 +73,8 @@ def _row(group: PlannedGroup, row: PlannedRow) -> Json:
         "name": row.label.partition(":")[0],
         "options": dict(row.decoding.options) if row.decoding else {},
         "key": group.key(row),
-        "identity": row.code,
+        "identity": row.identity,
+        "code": row.code,
         "assets": row.files,
         "notes": list(dict.fromkeys(row.notes + group.notes)),
         "status": row.status,

@@ -75,17 +75,20 @@ class PlannedGroup:
 
     @cached_property
     def id(self) -> str:
-        task = self.label, self.task.version, [item.prompt for item in self.items]
-        return digest(self.model.name, self._conditions, task, self.batch_size, self.timed)
+        return self.id_under(self.task.version)
+
+    def id_under(self, task_version: int | str) -> str:
+        task = self.label, task_version, [item.prompt for item in self.items]
+        return digest(self.model.name, self.conditions, task, self.batch_size, self.timed)
 
     @cached_property
-    def _conditions(self) -> str:
+    def conditions(self) -> str:
         model = self.model.fingerprint, dict(self.model.spec.template_options)
         return digest(ENGINE_VERSION, model, self.settings, list(self.task.stop_strings))
 
     def key(self, row: PlannedRow) -> str | None:
         """With a sample's prompt, a hash of everything that affects its record."""
-        return row.identity and digest(self._conditions, row.identity)
+        return row.identity and digest(self.conditions, row.identity)
 
 
 @dataclass(eq=False)

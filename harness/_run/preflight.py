@@ -5,7 +5,7 @@ import sys
 
 from .._api.errors import HarnessError
 from .._models.checkpoint import require_disk_space
-from .._models.devices import choose_devices, require_memory
+from .placement import require_room
 from .plan import ModelPlan, Plan
 from .request import Placement
 from .schedule import Schedule
@@ -40,8 +40,5 @@ def preflight(plan: Plan, schedules: dict[str, Schedule], trainer: Trainer) -> N
 
 
 def check_memory(model: ModelPlan, placement: Placement) -> None:
-    if (sizes := model.info.architecture) and not placement.ray:
-        devices = choose_devices(placement.device)
-        copies = placement.workers or 1 if devices[0].type == "cpu" else 1
-        parameters = sizes.parameters() * copies
-        require_memory(model.info.name, parameters, model.dtype, devices, elsewhere=placement.distributed)
+    if sizes := model.info.architecture:
+        require_room(model.info.name, sizes.parameters(), model.dtype, placement)

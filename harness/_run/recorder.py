@@ -7,6 +7,7 @@ import uuid
 from tqdm import tqdm
 
 from .._api.generation import Generation
+from .._scoring.cutting import answer_fields
 from .._store.folder import Json, Store, read_log
 from .manifest import save_plan
 from .plan import Plan
@@ -37,7 +38,8 @@ class Recorder:
         if env not in self._environments:
             self._environments.add(env)
             self._store.append("environments", result.environment)
-        self._write(tag, outcome, {"env": env})
+        group = self._schedules[tag.group].group
+        self._write(tag, outcome, {"env": env} | answer_fields(group.model, group.task, outcome.tokens))
         self._totals(tag).add(outcome.forwards, outcome.seconds, env)
         self._schedules[tag.group].done(tag, outcome.seconds)
         self.forwards += outcome.forwards
@@ -47,7 +49,7 @@ class Recorder:
     def too_long(self, tag: Tag) -> None:
         """An empty answer at no cost. It takes its row's environment, so as not to count as a timing from elsewhere."""
         nothing = Generation([], "", 0, True, 0, 0, 0.0, 0, 0.0)
-        self._write(tag, nothing, {"env": self._totals(tag).env or self._latest, "too_long": True})
+        self._write(tag, nothing, {"env": self._totals(tag).env or self._latest, "after": "", "too_long": True})
         self._schedules[tag.group].done(tag)
 
     def _totals(self, tag: Tag) -> Stored:
@@ -58,9 +60,9 @@ class Recorder:
         schedule = self._schedules[tag.group]
         group, item = schedule.group, schedule.items[tag.rank]
         where = {"row": group.key(group.rows[tag.row]), "prompt": item.prompt, "id": item.sample.id, "batch": tag.batch}
-        origin = more | {"run": self._id, "time": time.time()}
+        origin = {"run": self._id, "time": time.time()}
         figures = {name: value for name, value in vars(generation).items() if name not in ("tokens", "result")}
-        self._store.append("records", where | origin | figures | {"tokens": generation.tokens})
+        self._store.append("records", where | origin | figures | more | {"tokens": generation.tokens})
 
     def _fail(self, tag: Tag, reason: str) -> None:
         schedule = self._schedules[tag.group]

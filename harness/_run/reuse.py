@@ -54,7 +54,7 @@ def _reasons(group: PlannedGroup, row: PlannedRow, old: Json, entry: Json, rewor
     reasons = [*_conditions(group, old), *_decoder(row, entry)]
     if reasons:
         yield from reasons
-    elif "identity" in entry:
+    elif "code" in entry:
         yield "the task's stop strings, the chat template's options or the engine's version have changed"
     else:  # Format 1 does not say what made a key.
         yield "the decoder's version, source files or routers have changed, or the task's stop strings"
@@ -72,7 +72,7 @@ def _conditions(group: PlannedGroup, old: Json) -> Iterator[str]:
 
 def _decoder(row: PlannedRow, entry: Json) -> Iterator[str]:
     now = row.code or {}
-    before = entry.get("identity") or {}
+    before = entry.get("code") or {}
     options = row.decoding.options if row.decoding else {}
     for name, value in entry["options"].items():
         if name in options and digest(options[name]) != digest(value):

@@ -8,6 +8,7 @@ from time import monotonic
 
 from tqdm import tqdm
 
+from .._scoring.cutting import recut_run
 from .._scoring.judge import score_run
 from .._store.folder import Store
 from .interim import Interim
@@ -36,6 +37,7 @@ class Runner:
         self._plan, self._store, self._trainer, self._budget = plan, store, trainer, budget
         self._all, request = schedules, plan.request
         self._schedules = {model: [schedules[group.id] for group in model.groups] for model in plan.models}
+        self._tasks = {group.id: group.task for group in plan.groups() if group.items}
         self._recorder = Recorder(plan, store, schedules, stored)
         self._interim = Interim(plan)
         self._pools = Pools(plan)
@@ -48,6 +50,7 @@ class Runner:
         """Returns the number of scorer errors."""
         save_samples(self._store, self._plan)
         save_plan(self._store, self._plan)
+        recut_run(self._store, self._tasks, lambda name: self._all[name].group.model)
         interval = 0.5 if sys.stderr.isatty() else 30
         total = self.left()
         self._progress = tqdm(total=total, unit="decode", mininterval=interval, smoothing=0.02, disable=not total)
@@ -140,7 +143,5 @@ class Runner:
 
     def _score(self) -> int:
         if self._errors is None:
-            self._errors = score_run(
-                self._store, {group.id: group.task for group in self._plan.groups() if group.items}
-            )
+            self._errors = score_run(self._store, self._tasks)
         return self._errors

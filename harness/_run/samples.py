@@ -8,6 +8,7 @@ from pathlib import Path
 from .._api.errors import UsageError
 from .._api.task import Sample, Task
 from .._files.digest import digest
+from .._scoring.keys import prompt_key
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def load_items(label: str, task: Task, data_dir: Path | None, limit: int | None,
         raise UsageError(f"the task {label} has {count} samples with the id '{commonest}'")
     chosen = set(subset([sample.id for sample in samples], limit or task.default_limit, seed))
     return [
-        Item(sample, digest(sample.id, sample.prompt), digest(sample.id, sample.prompt, sample.reference))
+        Item(sample, prompt_key(sample), digest(sample.id, sample.prompt, sample.reference))
         for sample in samples
         if sample.id in chosen
     ]

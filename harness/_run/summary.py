@@ -74,7 +74,7 @@ def _gpu_warning(plan: Plan) -> str | None:
     placement = plan.request.placement
     if placement.ray or placement.device not in (None, "auto") or choose_devices(None)[0].type != "cpu":
         return None
-    return (reason := unusable_gpu()) and f"warning: {reason}"
+    return (reason := unusable_gpu()) and f"warning: {reason}."
 
 
 def _on_the_cpu(seconds: float | None) -> str:
