@@ -140,7 +140,7 @@ def _remarks(model: ModelPlan) -> list[str]:
 def _first_prompts(plan: Plan) -> Iterator[str]:
     """So that a user sees what was made of their file's columns."""
     for label, group in {group.label: group for group in plan.groups() if group.items}.items():
-        if group.task.show_prompt:
+        if getattr(group.task, "show_prompt", False):
             sample = group.items[0].sample
             text, half = sample.prompt, _PROMPT_SHOWN // 2
             if len(text) > _PROMPT_SHOWN:

@@ -87,7 +87,9 @@ def test_the_table_is_made_of_the_records_and_decoders_take_turns(run, cli, monk
     assert len(loads) == 1
     run("--decoders", "vanilla,fast-dllm,dsb", "--limit", 3)
     assert len(loads) == 1 and "fast-dllm" in run.out  # Nothing was left to decode.
-    labels = {row["key"]: row["decoder"] for row in read_manifest(run.folder)["rows"]}
+    manifest = read_manifest(run.folder)
+    [latest] = [name for name, group in manifest["groups"].items() if group["settings"]["gen_length"] == 64]
+    labels = {row["key"]: row["decoder"] for row in manifest["rows"] if row["group"] == latest}
     stored = [record | {"row": labels[record["row"]]} for record in records(run.folder) if record["row"] in labels]
     assert [record["row"] for record in stored[::3]] == ["vanilla", "fast-dllm", "dsb"]
     assert all(len({record["id"] for record in stored[at : at + 3]}) == 1 for at in (0, 3, 6))
@@ -96,7 +98,7 @@ def test_the_table_is_made_of_the_records_and_decoders_take_turns(run, cli, monk
         own = [record for record in stored if record["row"] == label]
         return sum(record["answer_tokens"] for record in own) / sum(record["seconds"] for record in own)
 
-    rows = report(cli, run.folder)
+    rows = report(cli, run.folder, gen_length=64)
     assert (rows["vanilla"]["n"], rows["vanilla"]["forwards"]) == (3, 64)
     assert rows["dsb"]["tps"] == pytest.approx(tps("dsb"))
     assert rows["dsb"]["speedup"] == pytest.approx(tps("dsb") / tps("vanilla"))
