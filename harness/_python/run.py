@@ -58,10 +58,10 @@ def run(decoders: str | Decoder | Iterable[str | Decoder] | None = None, **optio
     import pandas as pd
 
     from .._run.launch import launch
-    from .results import results_of
+    from .results import frame_of_run
 
     plan = launch(request, registry)
-    return pd.DataFrame() if request.dry_run else results_of(request.out, plan.cells())
+    return pd.DataFrame() if request.dry_run else frame_of_run(request.out, plan.cells())
 
 
 def _arguments(name: str, value: Any, switch: bool) -> Iterator[str]:
