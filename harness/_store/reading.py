@@ -12,7 +12,7 @@ import numpy as np
 from .._api.task import Verdict
 from .folder import Json, read_log, read_manifest, score_key
 from .merging import blaming, merge
-from .stored import Runs, StoredGroup, StoredRow
+from .stored import Runs, StoredRow
 
 _MEASURES = (
     "time",
@@ -73,7 +73,6 @@ def load(folders: Sequence[Path], texts: bool = False) -> Runs:
     for group in groups:
         for row in group.rows:
             row.scores = [scores.get(key) for key in row.records["response"].tolist()]
-        _unite_environments(group, environments)
         group.settle()
     return Runs(folders, groups, environments)
 
@@ -109,25 +108,3 @@ def _checked(score: Json) -> Json:
         raise ValueError(f"unknown verdict {score['verdict']!r}")
     metrics = {sys.intern(name): float(value) for name, value in (score.get("metrics") or {}).items()}
     return {"verdict": verdict, "extracted": score.get("extracted"), "reason": score.get("reason"), "metrics": metrics}
-
-
-def _unite_environments(group: StoredGroup, environments: dict[int, Json]) -> None:
-    """An environment that an earlier release described in fewer fields is the one that agrees on all of them.
-
-    Not on CUDA, where those releases let PyTorch pick another attention kernel, nor in batches, where the key also
-    stands for the batch size that fitted.
-    """
-    if group.batch_size != 1:
-        return
-    facts = {env: _facts(environments[env]) for row in group.rows for env in row.environments}
-    for old, known in facts.items():
-        fuller = [env for env, other in facts.items() if known < other]
-        if known and len(fuller) == 1 and ("kind", "cuda") not in known:
-            for row in (row for row in group.rows if old in row.environments):
-                row.records["env"][row.records["env"] == old] = fuller[0]
-                row.environments = row.environments - {old} | {fuller[0]}
-
-
-def _facts(environment: Json) -> set[tuple[str, str]]:
-    parts = [part for name in ("hardware", "software") if isinstance(part := environment.get(name), dict)]
-    return {(name, str(value)) for part in parts for name, value in part.items()}

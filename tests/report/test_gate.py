@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from synthetic_runs import Run, verdicts
 
 from harness._report.gate.baseline import BaselineGroup, BaselineRow, dump, read_baseline
+from harness._store.folder import Store
 
 STORED = Path(__file__).parents[1] / "fixtures" / "baseline-format-1.json"
 N = 100
@@ -42,6 +43,7 @@ def new(tmp_path):
 
 
 @pytest.mark.parametrize(("flips", "tables"), [(0.02, 200), (0.1, 1000)])
+@pytest.mark.slow
 def test_false_alarms_stay_under_five_percent(flips, tables):
     assert simulate(flips, drop=0, tables=tables) <= 0.05
 
@@ -165,6 +167,43 @@ def test_a_regression_is_not_hidden_by_a_row_that_cannot_be_compared(check, new)
     assert code == 1 and "CANNOT COMPARE" in out
 
 
+@pytest.mark.parametrize(
+    ("fields", "fault"),
+    [
+        ({"verdict": verdicts(N, wrong=range(81, N))}, "the verdict changed on 1 of the samples (80)"),
+        ({"verdict": verdicts(N, wrong=range(80, 99), no_answer=[99])}, "the verdict changed on 1 of the samples (99)"),
+        ({"forwards": [19] + [20] * (N - 1)}, "the forward count changed on 1 of the samples (0)"),
+    ],
+)
+def test_exact_fails_on_any_change(check, new, fields, fault):
+    make(new, seconds=9.0)
+    assert check("--exact")[0] == 0
+    make(new, code="edited", **fields)
+    code, out = check("--exact")
+    assert code == 1 and fault in out and check()[0] == 0
+
+
+def test_arithmetic_is_held_where_the_baseline_has_it(check, new):
+    make(new, vanilla={"flops": 8e9}, flops=1e9)
+    assert (check()[0], check("--max-arithmetic-rise", 5)[0], check("--update")[0]) == (0, 2, 0)
+    make(new, vanilla={"flops": 8e9}, flops=2e9, code="no longer cached")
+    code, out = check()
+    assert code == 1 and "fast: arithmetic rose from 1 to 2 GFLOP" in out
+    assert check("--max-arithmetic-rise", 100)[0] == 0
+
+
+def test_other_hardware_and_another_scorer_are_noted(check, new):
+    make(new)
+    with Store(new) as store:
+        store.append("environments", {"key": "cpu", "hardware": {"device": "cpu", "recorded later": 1}})
+    code, out = check("--max-tps-drop", 5)
+    assert code == 0 and "hardware" not in out and "scorer" not in out
+    make(new, group={"scorer": "tidied"}, env="gpu")
+    code, out = check()
+    assert code == 0 and "hardware differs from the baseline's (device is gpu, was cpu)" in out
+    assert "The scorer changed since the baseline" in out
+
+
 def test_speed_is_gated_only_on_request(check, new):
     make(new, seconds=0.5)
     assert check()[0] == 0
@@ -237,7 +276,8 @@ def stored_run(folder, forwards):
 def test_a_stored_baseline_of_format_1(cli, tmp_path, encoding):
     path = tmp_path / "baseline.json"
     path.write_text(STORED.read_text(), encoding, newline="\r\n")
-    assert cli("check", stored_run(tmp_path / "same", 20).folder, "--baseline", path)[0] == 0
+    code, out, _ = cli("check", stored_run(tmp_path / "same", 20).folder, "--baseline", path, "--exact")
+    assert code == 0 and "scorer changed" in " ".join(out.split())
     assert cli("check", stored_run(tmp_path / "costlier", 24).folder, "--baseline", path)[0] == 1
 
 
@@ -252,6 +292,7 @@ def test_a_stored_baseline_of_format_1(cli, tmp_path, encoding):
         ("[64, ", '["64", ', "12 whole numbers"),
         ('"tps": 32.0', '"tps": NaN', "finite"),
         ('"tps": 32.0', '"tps": 32.0, "tps": 1', "'tps' twice"),
+        ('"tps": 32.0', '"gflops": [1], "tps": 32.0', "12 numbers"),
         ('"model": "m"', '"model": 3', "'model' cannot be 3"),
         ('"prompts"', '"prompt"', "no 'prompts'"),
     ],
@@ -265,8 +306,8 @@ def test_a_damaged_baseline_gets_one_message(cli, tmp_path, old, new, message):
 
 @given(st.lists(st.text(st.sampled_from('"ids: []\n\\é')), min_size=1), st.text())
 def test_a_baseline_reads_back_as_written(tmp_path_factory, ids, label):
-    row = BaselineRow(label, "c" * len(ids), list(range(len(ids))), 1.5, None, {"ids": [label]})
-    groups = [BaselineGroup(label, "t", "v", {"seed": 0}, ids, "p", "r", "t", [row])]
+    row = BaselineRow(label, "c" * len(ids), list(range(len(ids))), 1.5, None, {"ids": [label]}, [0.5] * len(ids))
+    groups = [BaselineGroup(label, "t", "v", {"seed": 0}, ids, "p", "r", "t", [row], "s")]
     path = tmp_path_factory.getbasetemp() / "baseline.json"
     path.write_text(dump(groups))
     assert read_baseline(path) == groups

@@ -5,37 +5,10 @@ import json
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from synthetic_runs import Run, verdicts
+from synthetic_runs import Run, says, verdicts
 
 from harness._report.render.terminal import render_run
 from harness._store.folder import Store, read_log
-
-
-@pytest.fixture
-def rows(cli):
-    def report(*argv):
-        code, out, err = cli("report", *argv, "--format", "json")
-        assert code == 0, err
-        return {row["decoder"]: row for row in json.loads(out)}
-
-    return report
-
-
-@pytest.fixture
-def table(cli):
-    """The lines of the table, with runs of spaces cut to one."""
-
-    def report(*argv):
-        code, out, err = cli("report", *argv)
-        assert code == 0, err
-        assert max(map(len, out.splitlines())) <= 100
-        return [" ".join(line.split()) for line in out.splitlines()]
-
-    return report
-
-
-def says(row, words):
-    return any(words in note for note in row["notes"])
 
 
 def test_figures_are_ratios_of_totals(rows, table, tmp_path):
@@ -53,15 +26,16 @@ def test_figures_are_ratios_of_totals(rows, table, tmp_path):
     )
     expected = {"n": 20, "accuracy": 0.75, "tps": 30, "speedup": 3.75, "answer_speedup": 37.5 / 16, "forwards": 15}
     expected |= {"tokens_per_forward": 2.5, "positions": 1500, "block_share": 0.04, "commit_share": 0.02}
-    expected |= {"difference": -0.15, "p_value": 0.375, "identical": 0.75, "no_answer": 0.05}
+    expected |= {"difference": -0.15, "p_value": 0.375, "identical": 0.75, "no_answer": 0.05, "latency": 1}
     fast = rows(tmp_path)["fast"]
     assert {name: fast[name] for name in expected} == pytest.approx(expected)
     for name in ("accuracy", "tps", "speedup", "answer_speedup"):
         assert fast[f"{name}_low"] < fast[name] < fast[f"{name}_high"]
     assert {"t (n=20)", "vanilla 90.0 8.0 1.00x 64.0", "fast 75.0 30.0 3.75x 15.0"} <= set(table(tmp_path))
     details = table(tmp_path, "--details")
-    assert any(line.startswith("fast 75.0 53.1-88.8 -15.0 0.375 no detectable difference") for line in details)
-    assert "fast 15.0 2.50 1500 4.0 2.0" in details
+    assert any(line.startswith("fast 75.0 53.1-88.8 -15.0 0.375 ") for line in details)
+    assert any(line.startswith("fast -15.0 -") and "undecided, needs about" in line for line in details)
+    assert "fast 15.0 2.50 1500 1.000 1.750 4.0 2.0" in details
 
 
 def test_findings_are_corrected_for_the_number_of_rows(rows, table, tmp_path):
@@ -72,7 +46,8 @@ def test_findings_are_corrected_for_the_number_of_rows(rows, table, tmp_path):
     assert rows(tmp_path)["slight"]["p_value"] == pytest.approx(4 / 64)
     lines = table(tmp_path)
     assert {"slight 94.0 32.0 1.00x 64.0", "careless *70.0 32.0 1.00x 64.0"} <= set(lines)
-    assert "no detectable difference in accuracy from vanilla; the smallest that this run could" in " ".join(lines)
+    assert rows(tmp_path)["slight"]["finding"] == "worse"  # A finding is the row's own, whatever else is in the table.
+    assert rows(tmp_path)["same"]["detectable"] > 0.05
 
 
 @pytest.mark.parametrize(
@@ -81,7 +56,6 @@ def test_findings_are_corrected_for_the_number_of_rows(rows, table, tmp_path):
         ({"places": [], "row": {"status": "skipped", "reason": "why", "key": None}}, "skipped", "skipped - - -"),
         ({"places": range(5), "row": {"status": "failed", "reason": "why"}}, "failed", "failed - - -"),
         ({"row": {"status": "failed", "reason": "why"}}, "failed", "failed - - -"),
-        ({"places": range(19)}, "incomplete", "incomplete - - -"),
         ({"places": [], "row": {"key": None}}, "incomplete", "incomplete - - -"),
         ({"batch": 4}, "incomplete", "incomplete - - -"),
         ({"verdict": [None] + ["correct"] * 19}, "unscored", "unscored 32.0 1.00x 64.0"),
@@ -95,7 +69,7 @@ def test_a_row_without_a_result_shows_none(rows, table, tmp_path, fields, status
     assert [other[name] for name in ("accuracy", "accuracy_low", "difference", "p_value")] == [None] * 4
     assert (other["tps"] is None) == line.endswith("-")
     lines = table(tmp_path, "--details", "--max-loss", 100)
-    assert f"other {line} a" in lines and "other none - - - - 0 of 1 1 missing" in lines
+    assert f"other {line} a" in lines and "other - - - - - 0 of 1 1 missing" in lines
     assert any(text.lower().startswith(f"[a] {status.replace('_', ' ')}: ") for text in lines)
 
 
@@ -129,7 +103,7 @@ def test_a_ratio_takes_the_same_samples_from_both_rows(rows, tmp_path):
 
 
 def test_timings_from_another_time_are_noted(rows, tmp_path):
-    Run(tmp_path).row("vanilla").row("resumed", run=["later"] + ["first"] * 19).row("added", run="later")
+    Run(tmp_path).row("vanilla", run="first").row("resumed", run=["later"] + ["first"] * 19).row("added", run="later")
     found = rows(tmp_path)
     assert says(found["added"], "another time") and not found["resumed"]["notes"]
 
@@ -167,10 +141,57 @@ def test_the_choice_of_baseline(rows, cli, tmp_path):
     assert code == 2 and "Did you mean 'fast'" in err
 
 
-def test_an_unfinished_baseline_gives_no_comparison(rows, tmp_path):
-    Run(tmp_path).row("vanilla", places=range(10)).row("fast")
+def test_a_baseline_that_has_not_begun_gives_no_comparison(rows, tmp_path):
+    Run(tmp_path).row("vanilla", places=[]).row("fast")
     fast = rows(tmp_path)["fast"]
     assert [fast[name] for name in ("accuracy", "speedup", "difference", "identical")] == [1, None, None, None]
+    assert says(fast, "the vanilla row is incomplete")
+
+
+def test_a_vanilla_with_the_same_guidance_stands_in(rows, tmp_path):
+    run = Run(tmp_path).row("vanilla:guidance=1", seconds=2.0).row("fast:guidance=1").row("fast:guidance=2")
+    run.row("vanilla:cache=dkv").row("fast:cache=dkv")
+    found = {name: row["speedup"] for name, row in rows(tmp_path).items() if name.startswith("fast")}
+    assert found == {"fast:guidance=1": 2, "fast:guidance=2": None, "fast:cache=dkv": None}
+
+
+def test_arithmetic_is_set_against_the_baselines(rows, table, tmp_path):
+    run = Run(tmp_path).row("vanilla", flops=[4e9] * 10 + [8e9] * 10).row("drafts", flops=9e9, forwards=32)
+    run.row("resumed", flops=[0] * 10 + [2e9] * 10).row("old")
+    found = {name: (row["flops"], row["arithmetic"]) for name, row in rows(tmp_path).items()}
+    assert found == {"vanilla": (6e9, 1), "drafts": (9e9, 1.5), "resumed": (None, 0.25), "old": (None, None)}
+    assert {"drafts 100.0 32.0 1.00x 32.0 1.50x", "old 100.0 32.0 1.00x 64.0 -"} <= set(table(tmp_path))
+
+
+def test_a_sample_that_did_not_fit_counts_for_accuracy_alone(rows, tmp_path):
+    def first_is(value, rest):
+        return [value] + [rest] * 19
+
+    unfit = {"verdict": first_is("no_answer", "correct"), "answer_tokens": first_is(0, 32), "env": first_is("", "cpu")}
+    run = Run(tmp_path).row("vanilla", forwards=first_is(0, 64), seconds=first_is(0, 2), flops=first_is(0, 8), **unfit)
+    run.row("fast", forwards=first_is(0, 16), seconds=first_is(0, 1), flops=first_is(0, 2), **unfit)
+    fast = rows(tmp_path)["fast"]
+    expected = {"n": 20, "accuracy": 0.95, "forwards": 16, "latency": 1, "speedup": 2, "flops": 2, "notes": []}
+    assert {name: fast[name] for name in expected} == expected
+    Run(tmp_path / "none", 1).row("vanilla", "no_answer", forwards=0, seconds=0, answer_tokens=0)
+    assert [rows(tmp_path / "none")["vanilla"][name] for name in ("accuracy", "tps", "forwards")] == [0, None, None]
+
+
+def test_a_label_that_promises_more_than_ran_is_corrected(rows, tmp_path):
+    run = Run(tmp_path).row("vanilla:steps=2", forwards=4).row("vanilla:steps=4", forwards=4).row("vanilla:steps=99")
+    run.row("idle:cache=dual", reused=0).row("used:cache=dual", reused=3).row("old:cache=dual").row("sly", outside=2)
+    found = rows(tmp_path, "--against", "vanilla:steps=4")
+    assert says(found["vanilla:steps=2"], "steps=2 ran 4 forwards") and says(found["vanilla:steps=99"], "ran 64")
+    assert not says(found["vanilla:steps=4"], "forwards") and says(found["sly"], "40 times around the engine")
+    assert [name for name, row in found.items() if says(row, "never read its cache")] == ["idle:cache=dual"]
+
+
+def test_backends_are_named_and_never_form_a_speedup(rows, table, tmp_path):
+    Run(tmp_path).row("vanilla")
+    Run(tmp_path, backend="transformers").row("fast", seconds=0.5)
+    fast = rows(tmp_path)["fast"]
+    assert (fast["backend"], fast["speedup"]) == ("transformers", None)
+    assert any("m (transformers backend)" in line for line in table(tmp_path))
 
 
 def test_answers_with_no_tokens_or_no_time(rows, table, tmp_path):
@@ -199,13 +220,13 @@ def test_shards_in_several_folders_equal_one_run(rows, tmp_path):
 
 
 def test_one_label_with_two_keys_is_two_rows(cli, table, tmp_path):
-    Run(tmp_path / "a").row("vanilla").row("mine", "wrong", places=range(10))
+    Run(tmp_path / "a").row("vanilla").row("mine", "wrong", places=range(10), run="later")
     Run(tmp_path / "b").row("mine", code="edited", places=range(10, 20))
     Run(tmp_path / "c").row("mine", code="again", seconds=0.5)
     folders = [tmp_path / name for name in "abc"]
     found = json.loads(cli("report", *folders, "--format", "json")[1])
     assert [row["status"] for row in found] == ["ok", "incomplete", "incomplete", "ok"]
-    assert f"mine #{found[3]['key'][:6]} 100.0 64.0 2.00x 64.0" in table(*folders)
+    assert f"mine #{found[3]['key'][:6]} 20 100.0 64.0 2.00x 64.0" in table(*folders)
 
 
 def test_one_run_on_two_machines_says_that_it_shows_the_later(rows, tmp_path):
@@ -253,17 +274,32 @@ def test_a_sweep_gets_its_best_point_and_aup(rows, table, tmp_path):
         point = verdicts(100, range(wrong))
         run.row(f"fast:threshold={threshold}", point, forwards=forwards, seconds=forwards / 8, row=sweep)
     assert rows(tmp_path)["fast:threshold=0.3"]["aup"] == pytest.approx(293.9598, abs=1e-4)
-    lines = table(tmp_path)
-    assert {"fast threshold=0.7 4.00x 78.0 -1.0 294.0 4 of 4", "vanilla as run 1.00x 79.0 0.0 39.5 0 of 1"} <= set(
+    lines = table(tmp_path, "--max-loss", 6)
+    assert {"fast threshold=0.5 8.00x 76.0 -3.0 294.0 4 of 4", "vanilla as run 1.00x 79.0 0.0 39.5 0 of 1"} <= set(
         lines
     )
-    assert any("optimistic" in line for line in lines)
-    assert "fast threshold=0.5 8.00x 76.0 -3.0 294.0 4 of 4" in table(tmp_path, "--max-loss", 3)
+    # The half that holds the one sample that 0.7 loses picks 0.9. The other picks 0.7, and is judged on that sample.
+    assert "fast threshold=0.9 / 0.7 2.67x 79.0 0.0 294.0 4 of 4" in table(tmp_path)
+
+
+def test_a_sweep_is_in_the_knobs_order_and_shows_the_default(table, tmp_path):
+    run = Run(tmp_path)
+    for name, knob, values in (("vanilla", "steps", [None, 8, 32]), ("fast", "threshold", [0.9, 0.5, 0.95])):
+        for value in values:
+            sweep = {"knob": knob, "series": name, "options": {knob: value}}
+            label = name if value == values[0] else f"{name}:{knob}={value}"
+            run.row(label, "correct" if label == "vanilla" else "wrong", forwards=8, row=sweep)
+    lines = table(tmp_path)
+    names = [line.partition(" 32.0")[0].rpartition(" ")[0] for line in lines[5:11]]
+    assert names[:3] == ["vanilla (steps unset)", "vanilla:steps=32", "vanilla:steps=8"]
+    assert names[3:] == ["fast:threshold=0.5", "fast (threshold=0.9)", "fast:threshold=0.95"]
+    assert any(line.startswith("vanilla steps unset 1.00x") for line in lines)
+    assert any(line.startswith("fast no point qualifies - ") for line in lines)
 
 
 def test_no_best_point_where_nothing_is_correct(table, tmp_path):
     Run(tmp_path).row("vanilla", "wrong").row("fast", "wrong", seconds=0.1)
-    assert "fast none - - - 0.0 1 of 1" in table(tmp_path, "--max-loss", 1)
+    assert "fast no point qualifies - - - 0.0 1 of 1" in table(tmp_path, "--max-loss", 1)
 
 
 def test_a_run_shows_its_own_rows_against_the_stored_baseline(tmp_path):

@@ -27,7 +27,16 @@ def damaged(value):
         yield from ([*value[:-1], item] for item in damaged(value[-1]))
 
 
-@pytest.mark.parametrize("name", ["manifest.json", "records.jsonl", "scores.jsonl", "environments.jsonl", "base.json"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("manifest.json", marks=pytest.mark.slow),
+        "records.jsonl",
+        "scores.jsonl",
+        "environments.jsonl",
+        "base.json",
+    ],
+)
 def test_no_traceback(tmp_path, name):
     sweep = {"knob": "threshold", "series": "fast", "notes": ["A note."]}
     Run(tmp_path, 2, timed=["1"]).row("vanilla").row("fast", "wrong", row=sweep, metrics={"f1": 1}, env="other")

@@ -57,7 +57,12 @@ def test_latex_has_the_same_columns_on_every_line(cli, folder):
     lines = cli("report", folder, "--format", "latex")[1].splitlines()
     assert {r"\begin{tabular}{lrrrrlrrrrl}", r"\cmidrule(lr){2-6}\cmidrule(lr){7-11}", r"\bottomrule"} <= set(lines)
     rows = [line.split(" & ") for line in lines if line.startswith(("Decoder", r"\quad"))]
-    assert [len(row) for row in rows] == [11] * 3
+    assert [len(row) for row in rows] == [11] * 3 + [4] * 3
+    assert [line for line in lines if line.startswith(r"\label")] == [
+        r"\label{tab:results}",
+        r"\label{tab:differences}",
+    ]
+    assert sum(line.startswith(r"\caption{Accuracy") for line in lines) == 2
     assert rows[2][:3] == [r"\quad{}" + escape_latex(AWKWARD), "95.0", "64.0"]
 
 
@@ -96,7 +101,30 @@ def test_a_plot_has_a_curve_for_each_sweep_and_no_unfinished_point(tmp_path):
         run.row(f"fast:threshold={threshold}", point, forwards=forwards, seconds=forwards / 64, row=sweep)
     [axes] = draw(summarise(load([tmp_path]))).axes
     curves = {line.get_label(): line.get_xydata().tolist() for line in axes.lines if line.get_label()[0] != "_"}
-    assert curves == {"vanilla": [[1, 100]], "fast": [[2, 95], [8, 50]]}
+    assert curves == {"vanilla": [[1, 100]], "fast": [[8, 50], [2, 95]]}
+    assert sorted(text.get_text() for text in axes.texts) == ["0.5", "0.9", "vanilla"]
+
+
+@pytest.mark.parametrize(("axis", "place"), [("speedup", 4), ("forwards", 16), ("arithmetic", 0.125)])
+def test_a_plot_has_a_panel_for_each_cache(tmp_path, axis, place):
+    run = Run(tmp_path).row("vanilla", flops=80)
+    run.row("fast:cache=dual", verdicts(20, range(5)), forwards=16, seconds=0.25, flops=10)
+    plain_panel, cached = draw(summarise(load([tmp_path])), axis).axes
+    assert [axes.get_title("left") for axes in (plain_panel, cached)] == [
+        "m: t (n=20), no cache",
+        "m: t (n=20), cache=dual",
+    ]
+    assert [line.get_xydata().tolist() for line in cached.lines if line.get_label() == "fast"] == [[[place, 75]]]
+    assert cached.collections[0].get_segments()[0][:, 1] == pytest.approx([53.1, 88.8], abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"), [("a.tex", "% Needs"), ("a.HTML", "<!doctype"), ("a.json", "["), ("a.md", "|")]
+)
+def test_the_name_of_the_file_picks_the_format(cli, tmp_path, name, start):
+    folder, out = Run(tmp_path / "run", 2).row("fast").folder, tmp_path / name
+    assert cli("report", folder, "--out", out)[0] == 0 and out.read_text().lstrip().startswith(start)
+    assert cli("report", folder, "--out", out, "--format", "csv")[0] == 0 and out.read_text().startswith("model,")
 
 
 @pytest.mark.parametrize(
@@ -104,6 +132,9 @@ def test_a_plot_has_a_curve_for_each_sweep_and_no_unfinished_point(tmp_path):
     [
         (["--plot", "plot.jpg"], ".png, .pdf, .svg"),
         (["--plot", "plot.png"], "nothing to plot"),
+        (["--out", "plot.png"], "use --plot"),
+        (["--x-axis", "forwards"], "needs --plot"),
+        (["--decoders", "fats"], "Did you mean 'fast'"),
         (["--max-loss", "-1"], "0 or more"),
         (["--format", "json", "--published", "paper"], "--format json does not have"),
         (["--published", "none.csv"], "none.csv does not exist"),

@@ -43,7 +43,7 @@ def texts(tab, selector):
 
 def test_the_browser_filters_and_pages(tab, show, tmp_path):
     run = Run(tmp_path / "run").row("fast", verdicts(20, range(2, 9), error=[15]), forwards=9)
-    run.row("vanilla", verdicts(20, [0, 8])).row("half", places=range(10))
+    run.row("vanilla", verdicts(20, [0, 8])).row("half", places=range(10), run="later")
     Run(run.folder, task="second").row("vanilla").row("fast", verdicts(20, no_answer=[19]))
     show(run.folder)
     assert texts(tab, "#count") == ["7 of 20 samples match. Showing 1 to 5."]
@@ -63,7 +63,7 @@ def test_the_browser_filters_and_pages(tab, show, tmp_path):
     choose(tab, "group", "m: second (n=20)")
     assert texts(tab, "article summary b") == ["19"] and texts(tab, ".verdict") == ["correct", "no answer"]
 
-    assert {"90.0", "error", "incomplete"} <= set(texts(tab, "#results td"))
+    assert {"90.0", "error", "10/20"} <= set(texts(tab, "#results td"))
     assert {"gen_length", "torch"} <= set(texts(tab, "#settings dt"))
     assert tab.evaluate("document.querySelector('#frontier img').naturalWidth") > 0
     assert not tab.errors()

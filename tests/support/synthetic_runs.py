@@ -15,8 +15,13 @@ def verdicts(n, wrong=(), **others):
     return [found.get(place, "correct") for place in range(n)]
 
 
+def says(row, words):
+    """Whether a row of the JSON report has a note with these words."""
+    return any(words in note for note in row["notes"])
+
+
 class Run:
-    """One group of a run folder. Keywords override the group's fields or its settings."""
+    """One group of a run folder. Keywords override the group's fields or its settings; `time` orders commands."""
 
     def __init__(self, folder, n=20, model="m", task="t", shard=None, salt="", **changes):
         self.folder, self.n, self.shard = folder, n, shard
@@ -38,7 +43,7 @@ class Run:
             "batch_size": 1,
             "timed": None,
         } | changes
-        self.id = digest(model, task, settings, self.group["weights"], salt)
+        self.id = digest({name: value for name, value in self.group.items() if name not in ("time", "scorer")})
         with Store(folder, shard) as store:
             store.update(lambda manifest: manifest["groups"].update({self.id: self.group}))
             for sample in self.samples:
@@ -60,6 +65,8 @@ class Run:
             "reason": None,
             "knob": None,
             "series": None,
+            "identity": digest(decoder, code),
+            "time": self.group.get("time"),
         } | (row or {})
 
         def replace(manifest):
@@ -90,8 +97,8 @@ class Run:
             "id": sample["id"],
             "batch": self.group["batch_size"],
             "env": "cpu",
-            "run": "first",
-            "time": 1000.0,
+            "run": f"command {self.group.get('time')}",
+            "time": self.group.get("time", 1000.0),
             "text": f"An answer that is {outcome}",
             "answer_tokens": 32,
             "finished": True,
