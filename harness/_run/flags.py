@@ -119,7 +119,11 @@ def with_config(args: argparse.Namespace) -> argparse.Namespace:
             raise UsageError("--var needs --config")
         return args
     parser = args.parser
-    flags = [flag[2:] for flag in parser._option_string_actions if flag not in ("-h", "--help", "--config", "--var")]
+    flags = [
+        flag[2:]
+        for flag in parser._option_string_actions
+        if flag not in ("-h", "--help", "--config", "--var", "--debug")
+    ]
     arguments = config_arguments(args.config, flags, args.var)
     try:
         stated = parser.parse_args(arguments)

@@ -43,4 +43,4 @@ def _many(lengths: Sequence[int], room: int) -> bool:
 def _all_lengths(group: PlannedGroup) -> Sequence[int]:
     if not (group.request.limit or group.task.default_limit):
         return group.prompt_lengths
-    return [len(group.model.encode(sample.prompt)) for sample in group.task.samples(group.request.data_dir)]
+    return [len(group.model.encode(sample.model_input)) for sample in group.task.samples(group.request.data_dir)]

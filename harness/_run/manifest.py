@@ -76,7 +76,7 @@ def _row(group: PlannedGroup, row: PlannedRow) -> Json:
         "identity": row.identity,
         "code": row.code,
         "assets": row.files,
-        "notes": list(dict.fromkeys(row.notes + group.notes)),
+        "notes": list(dict.fromkeys(row.notes + group.model.notes_for(row.label) + group.notes)),
         "status": row.status,
         "reason": row.reason,
         "series": row.series,

@@ -67,7 +67,7 @@ class PlannedGroup:
 
     @cached_property
     def prompt_lengths(self) -> list[int]:
-        return [len(self.model.encode(item.sample.prompt)) for item in self.items]
+        return [len(self.model.encode(item.sample.model_input)) for item in self.items]
 
     @cached_property
     def scorer(self) -> str:
@@ -206,7 +206,6 @@ def _fill(group: PlannedGroup, items: list[Item] | str) -> PlannedGroup:
             row.fail(f"the task failed: {items}")
         return group
     group.items = items
-    group.notes = list(model.notes)
     if not model.tokenizer.chat_template:
         group.notes.append(f"{model.name} has no chat template: plain prompts")
     check_context(group)

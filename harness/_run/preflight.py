@@ -40,5 +40,4 @@ def preflight(plan: Plan, schedules: dict[str, Schedule], trainer: Trainer) -> N
 
 
 def check_memory(model: ModelPlan, placement: Placement) -> None:
-    if sizes := model.info.architecture:
-        require_room(model.info.name, sizes.parameters(), model.dtype, placement)
+    require_room(model.info.name, model.info.parameters, model.dtype, placement)

@@ -159,7 +159,7 @@ class Schedule:
             batch = group.batch_size if timed else self._untimed_batch
             leader = turn % len(programs)  # The decoders take turns at going first.
             orders = [
-                Order(Tag(group.id, number, rank, batch), program, self.items[rank].sample.prompt)
+                Order(Tag(group.id, number, rank, batch), program, self.items[rank].sample.model_input)
                 for number, program in programs[leader:] + programs[:leader]
                 if group.rows[number].status == "planned"
                 for rank in range(start, min(end, stop) if cut else end)

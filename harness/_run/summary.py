@@ -128,7 +128,7 @@ def _remarks(model: ModelPlan) -> list[str]:
         kind = "is autoregressive" if info.reference == "autoregressive" else "has a sampler of its own"
         lines.append(f"{kind}: it gets one reference row from transformers' generate, and no diffusion decoder")
     for group in model.groups:
-        lines += group.notes
+        lines += [*info.notes, *group.notes]
         for row in group.rows:
             if row.status == "planned":
                 lines += (f"missing, will be trained with the quick recipe: {asset.note}" for asset in row.missing)
@@ -140,7 +140,7 @@ def _remarks(model: ModelPlan) -> list[str]:
 def _first_prompts(plan: Plan) -> Iterator[str]:
     """So that a user sees what was made of their file's columns."""
     for label, group in {group.label: group for group in plan.groups() if group.items}.items():
-        if getattr(group.task, "show_prompt", False):
+        if group.task.show_prompt:
             sample = group.items[0].sample
             text, half = sample.prompt, _PROMPT_SHOWN // 2
             if len(text) > _PROMPT_SHOWN:

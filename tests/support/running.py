@@ -29,11 +29,11 @@ def outcomes(folder):
     return found
 
 
-def report(cli, *folders, **fields):
-    """The JSON report's rows that have those fields, by decoder."""
+def report(cli, *folders, **settings):
+    """The JSON report's rows that have those settings, by decoder."""
     code, out, err = cli("report", *folders, "--format", "json")
     assert out, (code, err)
-    return {row["decoder"]: row for row in json.loads(out) if fields.items() <= row.items()}
+    return {row["decoder"]: row for row in json.loads(out) if settings.items() <= row["settings"].items()}
 
 
 def start(*argv, **options):
