@@ -1,26 +1,31 @@
-"""`harness score`: grade a file of responses, or score a run folder again."""
+"""`harness score`: grade files of responses, or score a run folder again."""
 
 import argparse
 import json
 import sys
-from collections import Counter
 from pathlib import Path
-from statistics import fmean
 
 from .._api.errors import HarnessError, UsageError
 from .._api.task import Verdict
 from .._plugins.registry import Registry
-from .._scoring.judge import judge_all, prove_scorer, score_entry
+from .._scoring.judge import prove_scorer
+from .._scoring.layouts import Columns
 from .._scoring.response_files import read_responses
 from .._scoring.run_folder import score_folder
+from .._scoring.summary import grade
 from .._store.folder import Json
-from ._common import add_data_dir, add_plugin
+from ._common import add_data_dir, add_plugin, path
+
+_USUAL_K = (1, 2, 4, 5, 8, 10, 16, 32, 64, 100)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("path", type=Path, metavar="FILE|DIR", help="rows with id and response, an lm-eval sample log, or a run folder")
-    add("--task", metavar="SPEC", help="the task of a file; for a folder, score only this one")
+    add("paths", type=path, nargs="+", metavar="FILE|DIR", help="one or more files of responses, or a run folder")
+    add("--task", metavar="SPEC", help="the task of the files; for a folder, score only this one")
+    add("--response-column", metavar="NAME", help="the column of responses; write a.b or a.0 for a nested one")
+    add("--id-column", metavar="NAME", help="the column of the samples' ids")
+    add("--question-column", metavar="NAME", help="the column of questions or prompts, by which samples are found")
     add("--format", choices=["table", "json"], default="table")
     add("--sandbox", choices=["auto", "require"], default="auto", help="require: never run code without OS isolation")
     add_data_dir(parser)
@@ -28,50 +33,42 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    path = args.path.expanduser()
-    if not path.exists():
-        raise UsageError(f"{path} does not exist")
-    errors = (_score_folder if path.is_dir() else _score_file)(path, Registry(args.plugin), args)
+    if missing := [each for each in args.paths if not each.exists()]:
+        raise UsageError(f"{missing[0]} does not exist")
+    columns = Columns(args.id_column, args.response_column, args.question_column)
+    if not (folders := [each for each in args.paths if each.is_dir()]):
+        errors = _score_files(args.paths, columns, Registry(args.plugin), args)
+    elif len(args.paths) > 1 or any(columns):
+        raise UsageError(f"{folders[0]} is a folder; a run folder is scored by itself, and has no columns to name")
+    else:
+        errors = _score_folder(folders[0], Registry(args.plugin), args)
     if errors:
         raise HarnessError(f"the scorer failed on {errors} responses, so there is no accuracy")
     return 0
 
 
-def _score_file(file: Path, registry: Registry, args: argparse.Namespace) -> int:
+def _score_files(files: list[Path], columns: Columns, registry: Registry, args: argparse.Namespace) -> int:
     if not args.task:
         raise UsageError("name the task of these responses with --task")
     label, task = registry.task(args.task)
     samples = list(task.samples(args.data_dir))
     if not samples:
         raise UsageError(f"the task {label} has no samples")
-    responses = read_responses(file, label, samples)
+    responses = read_responses(files, label, samples, columns)
     prove_scorer(label, task, samples, require_sandbox=args.sandbox == "require")
-    scores = dict(judge_all(((sample.id, task, sample, text) for sample, text in responses), len(responses)))
-    counts = Counter(score.verdict for score in scores.values())
-    # A mean over only some of the samples would not be the task's figure.
-    shared = [name for name in scores[responses[0][0].id].metrics if all(name in s.metrics for s in scores.values())]
-    result: Json = {
-        "task": label,
-        "n": len(scores),
-        "missing": len(samples) - len(scores),
-        "accuracy": None if counts[Verdict.ERROR] else counts[Verdict.CORRECT] / len(scores),
-        "metrics": {name: fmean(score.metrics[name] for score in scores.values()) for name in shared},
-        "verdicts": {verdict.value: counts[verdict] for verdict in Verdict},
-        "samples": [
-            {"id": name, "correct": None if s.verdict is Verdict.ERROR else s.verdict is Verdict.CORRECT}
-            | score_entry(s)
-            for name, s in scores.items()
-        ],
-    }
+    result = {"task": label} | grade(task, responses, len(samples))
     print(json.dumps(result, indent=1) if args.format == "json" else _table(result))
     if failed := next((sample for sample in result["samples"] if sample["correct"] is None), None):
         print(f"sample {failed['id']}: {failed['reason']}", file=sys.stderr)
-    return counts[Verdict.ERROR]
+    return result["verdicts"][Verdict.ERROR]
 
 
 def _table(result: Json) -> str:
-    accuracy = "none" if result["accuracy"] is None else f"{result['accuracy']:.2%}"
-    lines = {"task": result["task"], "responses": result["n"], "accuracy": accuracy}
+    lines = {"task": result["task"]} | ({"samples": result["n"]} if "pass_at" in result else {})
+    lines["responses"] = len(result["samples"])
+    lines["accuracy"] = "none" if result["accuracy"] is None else f"{result['accuracy']:.2%}"
+    pass_at = result.get("pass_at") or {}
+    lines |= {f"pass@{k}": f"{value:.2%}" for k, value in pass_at.items() if int(k) in (*_USUAL_K, len(pass_at))}
     lines |= {name: f"{value:.4f}" for name, value in result["metrics"].items()}
     lines |= {name.replace("_", " ").replace("error", "scorer error"): n for name, n in result["verdicts"].items()}
     width = max(map(len, lines))

@@ -23,14 +23,9 @@ def object_rows(file: Path, table: dict[str, Any], expect: set[str]) -> Iterator
         across, down = _fit_as_columns(table, expect), _fit_as_columns(inner, expect)
         if across > down:
             return _keyed(file, inner, ({name: column.get(key) for name, column in table.items()} for key in inner))
-        if down > across:
-            return _keyed(file, list(table), values)
-        raise UsageError(
-            f"{file}: cannot tell whether '{next(iter(table))}' is a column or a row. Save it as a list of rows, "
-            "as pandas does with orient='records'"
-        )
-    wraps = [value for value in values if _all(value, dict)]
-    if _all(values, list) and (not wraps or len(expect.intersection(map(fold, table))) > max(1, len(wraps))):
+        return _keyed(file, list(table), values) if down > across else None
+    wraps = [value for value in values if isinstance(value, list) and _all(value[:1], dict)]
+    if _all(values, list) and len(expect.intersection(map(fold, table))) > len(wraps):
         if len(set(map(len, values))) > 1:
             lengths = ", ".join(f"'{name}' has {len(column)}" for name, column in table.items())
             raise UsageError(f"{file}: its columns differ in length: {lengths:.200}")

@@ -5,5 +5,5 @@ from .._files.digest import digest
 
 
 def prompt_key(sample: Sample) -> str:
-    messages = [dict(message) for message in getattr(sample, "messages", None) or ()]
+    messages = [dict(message) for message in sample.messages or ()]
     return digest(sample.id, sample.prompt, *messages)

@@ -1,7 +1,12 @@
 """Reading a user's rows as questions: prompt templates, cells as text, and numbers as their spreadsheet wrote them."""
 
+import ast
+import contextlib
+import json
 import math
 import re
+import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +18,33 @@ _PART = re.compile(
     r"|\{\{\s*(?P<double>[^\W\d][\w -]*?)\s*\}\}|(?<![\^_])\{(?P<single>[^\W\d][\w -]*)\}"
 )
 _EITHER_MARK = re.compile(r"\D*[1-9]\d{0,2}[.,]\d{3}\D*")
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+
+
+def note(message: str) -> None:
+    print(f"note: {message}", file=sys.stderr)
+
+
+def names_of(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(name for row in rows for name in row))
+
+
+def nested(value: Any) -> Any:
+    """A CSV file or a workbook holds a list or a mapping as its text: JSON, or as Python or NumPy print it."""
+    if not isinstance(value, str) or not (text := value.strip()).startswith(("[", "{")):
+        return value
+    with contextlib.suppress(ValueError, RecursionError):
+        return json.loads(text)
+    # NumPy sets no commas, and Python would join the neighbouring strings into one.
+    text = re.sub(rf"({_QUOTED}|\}}|\d)(\s+(?=['\"{{\d-]))?", lambda found: found[1] + "," * bool(found[2]), text)
+    text = re.sub(rf"({_QUOTED})|\barray\(|,\s*dtype=[^)]+\)", lambda found: found[1] or "", text)
+    with (
+        contextlib.suppress(ValueError, TypeError, SyntaxError, RecursionError, MemoryError),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")
+        return ast.literal_eval(text)
+    return value
 
 
 def placeholders(template: str) -> list[str]:
@@ -42,7 +74,7 @@ def cells(row: Row, name: str, *, blank: bool = False) -> list[str]:
     """A cell as texts: one, or one for each item of a list."""
     if (key := row.column(name)) is None:
         raise UsageError(f"{row.place}: no column '{name}'. It has: {', '.join(row)}")
-    texts = [_text(row, key, item) for item in (row[key] if isinstance(row[key], list) else [row[key]])]
+    texts = [as_text(row, key, item) for item in (row[key] if isinstance(row[key], list) else [row[key]])]
     if not blank and not (texts and all(text.strip() for text in texts)):
         raise UsageError(f"{row.place}: '{key}' is empty")
     return texts
@@ -52,7 +84,7 @@ def cell(row: Row, name: str, *, blank: bool = False) -> str:
     return "\n".join(cells(row, name, blank=blank))
 
 
-def _text(row: Row, key: str, value: Any) -> str:
+def as_text(row: Row, key: str, value: Any) -> str:
     if isinstance(value, (dict, list, bytes)):
         raise UsageError(f"{row.place}: '{key}' must be a text, a number or a list of those")
     if value is None or (isinstance(value, float) and math.isnan(value)):

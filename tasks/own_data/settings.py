@@ -11,7 +11,8 @@ from typing import Any, Literal, get_args
 
 from harness import UsageError, read_text
 
-Scorer = Literal["auto", "numeric", "math", "exact", "code", "evaluate"]
+Scorer = Literal["auto", "numeric", "math", "exact", "choice", "code", "evaluate"]
+Answers = Literal["auto", "letter", "text", "from0", "from1"]
 
 _MAX_BYTES = 1 << 20
 _MAX_DEPTH = 20
@@ -28,11 +29,14 @@ class Settings:
     split: str = "test"
     revision: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
     decimal: str | None = None
     prompt: str | None = None
     stop: list[str] = field(default_factory=list)
     scorer: Scorer = "auto"
+    answers: Answers = "auto"
     # The names of columns.
+    choices: list[str] = field(default_factory=list)
     id: str | None = None
     answer: str | None = None
     solution: str | None = None
@@ -54,6 +58,7 @@ class Settings:
 _KEYS = [each.name for each in dataclasses.fields(Settings) if each.name not in ("file", "text")]
 _NEEDS_SCORER = dict.fromkeys(("metric", "metric_key", "metric_options", "at_least", "at_most"), "evaluate")
 _NEEDS_SCORER |= dict.fromkeys(("tests", "function", "starter", "timeout"), "code")
+_NEEDS_SCORER |= dict.fromkeys(("choices", "answers"), "choice")
 
 
 def read_settings(file: Path) -> Settings:
@@ -97,11 +102,13 @@ def _checked(key: str, value: Any) -> Any:
             return json.loads(json.dumps({**value}))
         except (TypeError, RecursionError):
             raise ValueError("must map the metric's arguments to plain values") from None
-    if key == "stop":
+    if key in ("stop", "choices"):
         return [_text(item) for item in (value if isinstance(value, list) else [value])]
     text = _text(value)
     if key == "scorer" and (text := text.strip().lower()) not in get_args(Scorer):
         raise ValueError(f"must be one of {', '.join(get_args(Scorer))}; name an `evaluate` metric with `metric`")
+    if key == "answers" and (text := text.strip().lower()) not in get_args(Answers):
+        raise ValueError(f"must be one of {', '.join(get_args(Answers))}; name the column with `answer`")
     if key == "decimal" and text not in (".", ","):
         raise ValueError('must be "." or ","')
     return text if key == "prompt" else text.strip()

@@ -3,34 +3,30 @@
 import dataclasses
 import os
 import re
-import sys
 import unicodedata
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from harness import Row, Sample, Score, Task, UsageError, Verdict, option, read_table
+from harness import Row, Sample, Score, Task, Verdict, option, read_table
 
 from ..benchmarks.datasets import hub_rows
+from ..scoring.boxes import last_box
+from ..scoring.choices import score_choice
 from ..scoring.code import TIMEOUT, score_code, wrong_code
-from ..scoring.extraction import runnable_tests
 from ..scoring.math import math_versions, score_math
-from ..scoring.numbers import last_box, parse_number, score_number
-from .columns import cell, cells, fill, find_column, placeholders, with_decimal_points
+from ..scoring.numbers import score_number
+from ..scoring.stops import A_FUNCTION, A_NUMBER, ANY_TEXT, answer_end
+from ..scoring.thinking import spoken
+from .dataset import Dataset, expected_columns
 from .metric import Metric
-from .settings import Scorer, Settings, read_settings
+from .references import is_letter
+from .settings import Answers, Scorer, Settings, read_settings
 
 _TASK_FILES = (".yaml", ".yml", ".toml")
-_DATA_FILES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", ".pq", ".xlsx", ".xls")
-_LIKELY = {
-    "id": ("id", "task_id"),
-    "prompt": ("question", "prompt", "problem", "input", "query", "text"),
-    "answer": ("answer", "target", "gold", "reference", "expected", "label", "output"),
-    "tests": ("tests", "test", "test_list"),
-    "function": ("function", "entry_point"),
-}
+_DATA_FILES = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".gz")
+_ATTEMPTS = {"numeric": A_NUMBER, "math": A_NUMBER, "code": A_FUNCTION}
 
 
 def file_task(name: str) -> "FileTask | None":
@@ -42,12 +38,16 @@ def file_task(name: str) -> "FileTask | None":
         settings = Settings(file, file.name)
     else:
         return None
-    return FileTask(settings.scorer, settings)
+    return FileTask(settings.scorer, settings.answers, settings.sheet or "", settings)
 
 
 @dataclass
 class FileTask(Task):
+    show_prompt = True
+
     scorer: Scorer = option("auto", "how to judge a response")  # noqa: RUF009
+    answers: Answers = option("auto", "how the answers of multiple choice name their choices")  # noqa: RUF009
+    sheet: str = option("", "the sheet of a workbook")
     _settings: Settings = dataclasses.field(default_factory=lambda: Settings(Path(), ""))
 
     def __post_init__(self) -> None:
@@ -72,21 +72,10 @@ class FileTask(Task):
         ]
 
     def samples(self, data_dir: Path | None) -> list[Sample]:
-        settings, rows = self._settings, self._rows(data_dir)
-        code = self.scorer == "code" or (self.scorer == "auto" and not settings.answer and self._has_tests(rows))
-        gold = self._column(rows, "tests" if code else "answer", required=True)
-        if settings.prompt is None:
-            question = self._column(rows, "prompt", required=True)
-            prompts = [cell(row, question) for row in rows]
-        else:
-            prompts = list(self._prompts(settings.prompt, rows, None if code else gold))
-        references = self._code_references(rows, gold, prompts) if code else self._references(rows, gold)
+        settings = dataclasses.replace(self._settings, scorer=self.scorer, answers=self.answers)
+        samples = Dataset(self.name, settings, self._rows(data_dir)).samples()
         if self.scorer == "evaluate":
             self._metric.source()  # A metric that does not load is a usage error, not a scorer error.
-        samples = []
-        for row, sample_id, prompt, reference in zip(rows, self._ids(rows), prompts, references, strict=True):
-            solution = cell(row, settings.solution, blank=True) or None if settings.solution else _solution(reference)
-            samples.append(Sample(sample_id, prompt, reference, solution))
         return samples
 
     def score(self, sample: Sample, response: str) -> Score:
@@ -96,10 +85,20 @@ class FileTask(Task):
             return Score(Verdict.ERROR, reason=f"the run was made for the scorer '{scorer}'; use `harness run` again")
         if scorer == "code":
             return score_code(response, **reference, timeout=self._settings.timeout or TIMEOUT)
-        judge = {"numeric": score_number, "math": score_math, "exact": _score_exact}.get(scorer) or self._metric.score
-        scores = [judge(response, answer) for answer in reference["answers"]]  # type: ignore[operator]
+        scores = [self._score_one(sample, response, answer) for answer in reference["answers"]]
         # Of several right answers any will do, and an error with one of them must not pass for a wrong answer.
         return min(scores, key=lambda score: (score.verdict != Verdict.CORRECT, score.verdict != Verdict.ERROR))
+
+    def _score_one(self, sample: Sample, response: str, answer: str) -> Score:
+        scorer = sample.reference["scorer"]
+        if scorer == "choice" or (self.scorer == "auto" and scorer == "exact" and is_letter(answer)):
+            return score_choice(response, answer, sample.reference.get("choices"))
+        if scorer in ("numeric", "math"):
+            return (score_number if scorer == "numeric" else score_math)(response, answer)
+        return _score_exact(response, answer) if scorer == "exact" else self._metric.score(response, answer)
+
+    def answer_end(self, response: str) -> int | None:
+        return answer_end(response, self.stop_strings, _ATTEMPTS.get(self.scorer, ANY_TEXT))
 
     def wrong_responses(self, sample: Sample) -> list[str]:
         return wrong_code(sample.reference["function"]) if sample.reference["scorer"] == "code" else [""]
@@ -121,104 +120,7 @@ class FileTask(Task):
                 if not found:
                     raise settings.error("data", f"{settings.data} has no rows")
                 return [Row(row, f"{settings.data}, row {number}") for number, row in enumerate(found, 1)]
-        named = [settings.id, settings.answer, settings.tests, *placeholders(settings.prompt or "")]
-        expect = [*filter(None, named), *(name for names in _LIKELY.values() for name in names)]
-        return read_table(file, expect, encoding=settings.encoding)
-
-    def _column(self, rows: list[Row], setting: str, *, required: bool = False) -> str:
-        name = getattr(self._settings, setting) or find_column(rows, _LIKELY[setting], setting)
-        if required and not name:
-            raise UsageError(
-                f"{rows[0].place}: no column is named {' or '.join(_LIKELY[setting][:3])}; it has: "
-                f"{', '.join(rows[0])}. Rename one, or set `{setting}` in a task file"
-            )
-        return name or ""
-
-    def _has_tests(self, rows: list[Row]) -> bool:
-        if (tests := self._column(rows, "tests")) and (answer := self._column(rows, "answer")):
-            raise UsageError(f"{rows[0].place}: has both '{tests}' and '{answer}'; choose a scorer, as in :scorer=code")
-        return bool(tests)
-
-    def _ids(self, rows: list[Row]) -> list[str]:
-        if not (column := self._column(rows, "id")):
-            return [str(index) for index in range(len(rows))]
-        places: dict[str, Row] = {}
-        for row in rows:
-            if (first := places.setdefault(row.id(column), row)) is not row:
-                raise UsageError(f"{row.place}: the id '{row.id(column)}' is also at {first.place}")
-        return list(places)
-
-    def _prompts(self, template: str, rows: list[Row], answer: str | None) -> Iterator[str]:
-        names, first = placeholders(template), rows[0]
-        if not names:
-            raise self._settings.error("prompt", "the prompt names no column, as in {question}")
-        for name in names:
-            if not first.column(name):
-                message = (
-                    f"the data has no column '{name}' (it has: {', '.join(first)}); for plain braces write \\{{{name}}}"
-                )
-                raise self._settings.error("prompt", message)
-            if answer and first.column(name) == first.column(answer):
-                raise self._settings.error("prompt", f"{{{name}}} would show the model the answer")
-        for row in rows:
-            if not any(cell(row, name, blank=True).strip() for name in names):
-                raise UsageError(f"{row.place}: '{names[0]}' is empty")
-            yield fill(template, row)
-
-    def _references(self, rows: list[Row], column: str) -> list[dict[str, Any]]:
-        answers = [[text.strip() for text in cells(row, column)] for row in rows]
-        scorer = self.scorer
-        if scorer in ("auto", "numeric"):
-            owners = [row for row, own in zip(rows, answers, strict=True) for _ in own]
-            finals = [text.rpartition("####")[2].strip() for own in answers for text in own]  # As GSM8K writes them.
-            digits = [
-                bool(re.fullmatch(r"[^\w\s]* ?[\d.,/ \xa0\u202f']*\d([eE][-+]?\d+)? ?\W*", text)) for text in finals
-            ]
-            if scorer == "numeric" or all(digits):
-                numbers = with_decimal_points(owners, finals, self._settings.decimal)
-                for row, written, number in zip(owners, finals, numbers, strict=True):
-                    if parse_number(number) is None:
-                        raise UsageError(
-                            f"{row.place}: the answer '{written:.40}' is not a number. For a decimal comma set "
-                            "`decimal: ','` in a task file; for text add :scorer=exact"
-                        )
-                rest = iter(numbers)
-                return [{"scorer": "numeric", "answers": [next(rest) for _ in own]} for own in answers]
-            if any(re.search(r"\\[a-z]{2}", text) for text in finals):
-                scorer = "math"
-            elif any(digits):
-                odd = digits.index(sum(digits) * 2 < len(digits))
-                raise UsageError(
-                    f"{owners[odd].place}: the answer '{finals[odd]:.40}' is unlike the others: some are numbers and "
-                    "some are not. Mend it, or choose with :scorer=exact or :scorer=math"
-                )
-            else:
-                scorer = "exact"
-                print(f"note: {self.name} has text answers: a response, or its box, must equal one", file=sys.stderr)
-        return [{"scorer": scorer, "answers": own} for own in answers]
-
-    def _code_references(self, rows: list[Row], column: str, prompts: list[str]) -> list[dict[str, Any]]:
-        named, starter = self._column(rows, "function"), self._settings.starter
-        references = []
-        for row, asked in zip(rows, prompts, strict=True):
-            try:
-                tests, function = runnable_tests(cell(row, column), cell(row, named).strip() if named else None)
-            except (SyntaxError, ValueError) as error:
-                raise UsageError(f"{row.place}: the tests in '{column}' cannot be used: {error}") from None
-            prompt = cell(row, starter, blank=True) if starter else ""
-            if function not in asked + prompt:
-                raise UsageError(f"{row.place}: the tests call {function}, a name that the prompt does not give")
-            if not starter and re.search(rf"(?m)^def {re.escape(function)}\b", asked):
-                prompt = asked  # The question is itself code to go on from, as in HumanEval.
-            references.append({"scorer": "code", "tests": tests, "function": function, "prompt": prompt})
-        return references
-
-
-def _solution(reference: dict[str, Any]) -> str | None:
-    if reference["scorer"] == "code":
-        return None
-    answer = reference["answers"][0]
-    return rf"\boxed{{{answer.strip('$')}}}" if reference["scorer"] == "math" else answer
+        return read_table(file, expected_columns(settings), encoding=settings.encoding, sheet=self.sheet or None)
 
 
 def _score_exact(response: str, gold: str) -> Score:
@@ -228,7 +130,7 @@ def _score_exact(response: str, gold: str) -> Score:
         text = re.sub(r"^\\text\{(.*)\}$", r"\1", text)
         return " ".join(unicodedata.normalize("NFC", text).casefold().split()).removesuffix(".")
 
-    if not (whole := response.strip()):
+    if not (whole := spoken(response).strip()):
         return Score(Verdict.NO_ANSWER, reason="the response is empty")
     answer = whole if plain(whole) == plain(gold) else last_box(whole) or whole
     if plain(answer) == plain(gold):

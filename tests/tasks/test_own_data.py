@@ -1,16 +1,15 @@
-"""Tasks from the user's files, and the reader under them."""
+"""Tasks from the user's files."""
 
-import csv
-import io
 import json
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from own_files import as_csv, loader
 
-from harness import HarnessError, UsageError, read_table
+from harness import HarnessError, UsageError
 from harness._plugins.registry import Registry
-from harness._scoring.judge import judge, prove_scorer, scorer_digest
+from harness._scoring.judge import judge, scorer_digest
 from harness_tasks import read_rows
 
 ROWS = [
@@ -19,15 +18,7 @@ ROWS = [
 ]
 
 
-def as_csv(rows=ROWS, delimiter=","):
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), delimiter=delimiter, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue()
-
-
-CSV, LINES = as_csv(), "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+CSV, LINES = as_csv(ROWS), "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
 FORMS = {
     "plain.csv": CSV.encode(),
     "bom.csv": CSV.encode("utf-8-sig"),
@@ -36,9 +27,9 @@ FORMS = {
     "cp1252.csv": CSV.encode("cp1252"),
     "crlf.csv": CSV.replace("\n", "\r\n").encode(),
     "blank.csv": ("\n" + CSV.replace("\n", "\n\n") + ",,\n").encode(),
-    "semicolons.csv": as_csv(delimiter=";").encode(),
-    "sep.csv": f"sep=;\n{as_csv(delimiter=';')}".encode(),
-    "tabs.txt": as_csv(delimiter="\t").encode("utf-16"),
+    "semicolons.csv": as_csv(ROWS, delimiter=";").encode(),
+    "sep.csv": f"sep=;\n{as_csv(ROWS, delimiter=';')}".encode(),
+    "tabs.txt": as_csv(ROWS, delimiter="\t").encode("utf-16"),
     "title.csv": f"Quiz, week 3, room 4\n\n{CSV}".encode(),
     "case.CSV": CSV.replace("id,question,answer", "ID, Question ,ANSWER").encode(),
     "float-ids.csv": as_csv([row | {"id": float(row["id"])} for row in ROWS]).encode(),
@@ -51,18 +42,7 @@ FORMS = {
 
 @pytest.fixture
 def load(tmp_path):
-    """Writes files, and gives the task that the first is with its samples."""
-
-    def run(files, options=""):
-        for name, content in files.items():
-            (tmp_path / name).parent.mkdir(exist_ok=True)
-            (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        label, task = Registry().task(f"{tmp_path / next(iter(files))}{options}")
-        samples = task.samples(None)
-        prove_scorer(label, task, samples, require_sandbox=False)
-        return task, samples
-
-    return run
+    return loader(tmp_path)
 
 
 def test_ten_questions_become_the_same_table_in_every_form(cli, tmp_path):
@@ -108,7 +88,8 @@ def test_ten_questions_become_the_same_table_in_every_form(cli, tmp_path):
         ("q.csv", "question,answer,answer\nA?,1,2\n", "line 1: two columns"),
         ("q.csv", "question,Answer,ANSWER\nA?,1,2\n", "line 2: both 'Answer' and 'ANSWER'"),
         ("q.csv", "question,answer,target\nA?,1,2\n", "line 2: both 'answer' and 'target'"),
-        ("q.csv", "a,b\nA?,1\n", "line 2: no column is named answer"),
+        ("q.csv", "a,b\nA?,1\n", "line 2: no column is named question"),
+        ("q.csv", "question,b\nA?,1\n", "line 2: no column is named answer"),
         ("q.csv", "question,answer\n", "has no rows"),
         ("q.csv", "question,answer\n\u0421\u043a\u043e\u043b\u044c?,1\n".encode("cp1251"), "line 2: neither UTF-8"),
         ("q.csv", "question,answer\n\u00e9,1\n".encode() + b"\xe9,2\n", "line 3: neither UTF-8"),
@@ -146,13 +127,6 @@ def test_a_doubtful_file_gets_a_message_with_its_place(load, name, content, mess
         load({name: content, "ok.csv": CSV})
     assert name in str(caught.value)
     assert message in str(caught.value)
-
-
-def test_a_huge_file_is_refused_unread(tmp_path):
-    with (tmp_path / "big.csv").open("wb") as file:
-        file.truncate(513 << 20)
-    with pytest.raises(UsageError, match="limit of 512 MB"):
-        read_table(tmp_path / "big.csv")
 
 
 @pytest.mark.parametrize(
@@ -264,20 +238,6 @@ def test_an_evaluate_metric(load, tmp_path, monkeypatch):
 def test_read_rows_is_for_other_plugins(tmp_path):
     (tmp_path / "p.csv").write_text("My prompts\nQuestion\nA?\nB?\n")
     assert read_rows(tmp_path / "p.csv") == [{"question": "A?"}, {"question": "B?"}]
-
-
-CELLS = st.text("ab ,;\t\"'\n|\u00e9\u4e2d", max_size=8).map(lambda text: f"<{text}>")
-
-
-@given(
-    st.lists(st.fixed_dictionaries({"question": CELLS, "answer": CELLS}), min_size=1, max_size=5),
-    st.sampled_from(",;\t"),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
-    st.sampled_from(["", "Title\n", "Title, with; marks\n\n"]),
-)
-def test_any_csv_reads_back(tmp_path, rows, delimiter, encoding, title):
-    (tmp_path / "q.csv").write_bytes((title + as_csv(rows, delimiter)).encode(encoding))
-    assert read_table(tmp_path / "q.csv", ["question", "answer"]) == rows
 
 
 SCRAPS = [b"question", b"answer", b"data: q.csv", b"stop", b"\xff\xfe", *(bytes([n]) for n in b'\n\0,;:= "{}[]1*!\xe9')]
