@@ -12,7 +12,7 @@ from time import perf_counter
 
 sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 
-from rehearsal import build_hub
+from hub_cache import build_hub
 
 from harness._run.config import read_config, shipped_configs
 

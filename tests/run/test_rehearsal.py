@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 from huggingface_hub import constants
-from rehearsal import build_hub
+from hub_cache import build_hub
 from running import records
 
 pytestmark = pytest.mark.slow
