@@ -13,7 +13,7 @@ from .._api.errors import HarnessError, UsageError, describe
 from .._models.description import ModelDescription
 from .._models.devices import attention_kernels, out_of_memory
 from .transfer import upload
-from .transformer import Window
+from .window import Window
 
 _PROBE = 16
 # The least ratio of influence backwards to influence forwards that counts as attention. It is above 0 because a

@@ -21,8 +21,8 @@ from .._models.devices import (
 from .autoregressive import AutoregressiveDriver, DiffusionGemmaDriver, ReferenceDriver
 from .backend import BackendNetwork
 from .driver import Driver
-from .transformer import Transformer, Window
 from .weights import ShardReader, build_transformer
+from .window import Network, Window
 
 _UNKNOWN_SIZE = 10**9  # Parameters; enough for a backend to be given every thread.
 
@@ -36,7 +36,7 @@ class Engine:
         require_memory(info.name, info.parameters, self.dtype, devices)  # Before a download of many gigabytes.
         info.check_weights()
         self.parameters = info.parameters
-        self.network: Transformer | BackendNetwork | None = None
+        self.network: Network | None = None
         self.driver: Driver | ReferenceDriver
         try:
             if info.reference:
@@ -54,7 +54,7 @@ class Engine:
         if devices[0].type == "cpu":
             keep_freed_memory()
 
-    def _load_network(self) -> Transformer | BackendNetwork:
+    def _load_network(self) -> Network:
         info, dtype = self.description, torch_dtype(self.dtype)
         if info.architecture:
             read = ShardReader(info.checkpoint.tensors)

@@ -10,7 +10,7 @@ from .._api.errors import UsageError
 from .._files.digest import digest
 from .._models.devices import attention_kernels
 from .engine import Engine
-from .transformer import Window
+from .window import Window
 
 Mask = NDArray[np.bool_]
 

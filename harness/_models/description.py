@@ -109,11 +109,7 @@ class ModelDescription:
         repository = folder.parents[1].name if folder.parent.name == "snapshots" else folder.name
         like = relative(self.family, [repository, Path(str(config.get("_name_or_path", ""))).name])
         self._own_decoder = spec.own_decoder or (like.own_decoder if like else None)
-        self.decoder_defaults: dict[str, Any] = {
-            **(layout.decoder_defaults if layout else {}),
-            **(like.decoder_defaults if like else {}),
-            **spec.decoder_defaults,
-        }
+        self.decoder_defaults: dict[str, Any] = {**(like.decoder_defaults if like else {}), **spec.decoder_defaults}
         if self.block_causal:
             block = block or spec.decoder_defaults.get("block_length") or config.get("block_size")
             if not block:

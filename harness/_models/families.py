@@ -25,7 +25,6 @@ class Family:
     shifted: bool = False
     block_causal: bool = False
     twin: str | None = None
-    decoder_defaults: Mapping[str, Any] = field(default_factory=dict)
 
 
 def _under(prefix: str, **names: str) -> dict[str, str]:
@@ -111,7 +110,6 @@ _LLADA2 = Family(
     },
     qk_norm=True,
     block_causal=True,
-    decoder_defaults={"threshold": 0.95, "max_gap": 1, "window": 64},
 )
 
 # Keyed by `architectures`, because `model_type` is ambiguous: LLaDA-MoE also says "llada".
@@ -119,8 +117,8 @@ FAMILIES = {
     "LLaDAModelLM": _LLADA,
     "LLaDAMoEModel": _LLADA_MOE,
     "LLaDAMoEModelLM": _LLADA_MOE,
-    "DreamModel": replace(_QWEN2, name="dream", shifted=True, decoder_defaults={"learn2pd.accept": 0.9}),
-    "SDARForCausalLM": replace(_QWEN3, name="sdar", block_causal=True, decoder_defaults={"max_gap": 1, "window": 32}),
+    "DreamModel": replace(_QWEN2, name="dream", shifted=True),
+    "SDARForCausalLM": replace(_QWEN3, name="sdar", block_causal=True),
     "LLaDA2MoeModelLM": _LLADA2,
     "A2DQwen2LMHeadModel": _QWEN2,
     "A2DQwen3LMHeadModel": _QWEN3,

@@ -8,7 +8,7 @@ from checkpoints import diffusion_gemma, edit_json, qwen
 from decoding import QUESTION, job
 
 import harness
-from harness._store.folder import read_log
+from harness._store.folder import read_log, read_manifest
 
 
 def plain(network, info, prompt, length):
@@ -28,7 +28,10 @@ def test_the_row_holds_the_tokens_of_plain_greedy_generate(cli, tmp_path):
     assert rows[1]["tps"] > 0 and rows[1]["speedup"] is None
     info = harness.load_model(tmp_path / "causal").info
     prompts = {sample["id"]: sample["prompt"] for sample in read_log(out, "samples")}
-    for record in list(read_log(out, "records"))[2:]:
+    [key] = [row["key"] for row in read_manifest(out)["rows"] if row["decoder"] == "autoregressive"]
+    records = [record for record in read_log(out, "records") if record["row"] == key]
+    assert len(records) == 2
+    for record in records:
         expected = plain(network, info, prompts[record["id"]], 12)
         assert record["tokens"][: record["forwards"]] == expected
 
@@ -47,6 +50,7 @@ def test_a_rotary_causal_model_decodes_past_its_context(tmp_path):
     assert harness.generate(model, QUESTION, gen_length=3).tokens == plain(network, model.info, QUESTION, 3)
 
 
+@pytest.mark.slow
 def test_diffusion_gemmas_row_has_the_tokens_and_forwards_of_plain_generate(cli, tmp_path):
     folder, out = tmp_path / "gemma", tmp_path / "run"
     network = diffusion_gemma(folder)

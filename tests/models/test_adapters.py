@@ -20,6 +20,7 @@ QUERY = "base_model.model.model.transformer.blocks.0.q_proj"
         {"target_modules": ["v_proj", "lm_head", "embed_tokens"], "use_rslora": True},
     ],
 )
+@pytest.mark.slow  # Importing peft takes seconds.
 @pytest.mark.filterwarnings("ignore:Setting `save_embedding_layers`")
 def test_a_merged_adapter_gives_pefts_logits(tmp_path, config):
     peft = pytest.importorskip("peft")
