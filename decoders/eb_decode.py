@@ -16,6 +16,7 @@ from harness import (
     Prediction,
     Threshold,
     Training,
+    Unsuitable,
     UsageError,
     option,
 )
@@ -71,6 +72,8 @@ class LearnedBlocks(Routed, BlockPolicy):
     def check(self, context: Context) -> None:
         if context.model.block_causal and (self.window or 0) < self.block_length:
             raise UsageError(f"on {context.model.name}, window must be at least block_length ({self.block_length})")
+        if self.selector == "router" and not context.model.width:
+            raise Unsuitable(f"LBS reads an embedding table, which {context.model.name} lacks; try selector=entropy")
         if self.selector == "random" and (self.lbs or self.lbs_length):
             raise UsageError("selector=random reads no router, so it takes neither lbs nor lbs_length")
 

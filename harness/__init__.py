@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Importing the package loads neither torch nor any data.
 """
 
+from ._api.backend import Backend
 from ._api.cache import Cache, CacheLayer, CachePolicy
 from ._api.canvas import Canvas, Positions
 from ._api.errors import HarnessError, Unsuitable, UsageError
@@ -22,10 +23,12 @@ from ._models.info import ModelInfo
 from ._plugins.verify import verify
 from ._python.generate import generate
 from ._python.model import load_model
+from ._python.results import results
 from ._version import VERSION as __version__
 
 __all__ = [
     "Asset",
+    "Backend",
     "BlockLoop",
     "BlockPolicy",
     "Cache",
@@ -64,6 +67,7 @@ __all__ = [
     "option",
     "read_table",
     "read_text",
+    "results",
     "verify",
     "write_atomically",
 ]

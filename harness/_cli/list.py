@@ -50,7 +50,7 @@ def _models(registry: Registry) -> Iterator[str]:
         defaults = {"gen_length": model.gen_length, "tasks": ",".join(model.tasks), **model.decoder_defaults}
         yield f"      source={model.source}" + (f" revision={model.revision}" if model.revision else "")
         yield "      " + " ".join(f"{key}={show(value)}" for key, value in defaults.items())
-    yield "  Or any Hub id or folder. NAME:revision=REV and NAME:source=FOLDER override a named model."
+    yield "  Or any Hub id or folder. Options follow a colon: revision, source, context, adapter, backend and others."
 
 
 def _tasks(registry: Registry) -> Iterator[str]:
