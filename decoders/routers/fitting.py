@@ -83,8 +83,8 @@ def _seeded(device: torch.device, seed: int) -> Iterator[None]:
 
     `torch.manual_seed` would seed every other device's as well, for good.
     """
-    host = device.type == "cpu"
-    with torch.random.fork_rng([] if host else [device], device_type=device.type):
+    own = device.type in ("cuda", "mps")
+    with torch.random.fork_rng([device] if own else [], device_type=device.type if own else "cpu"):
         if device.type == "cuda":
             torch.cuda.default_generators[device.index].manual_seed(seed)
         elif device.type == "mps":

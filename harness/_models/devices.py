@@ -21,6 +21,10 @@ _WORK_FOR_A_THREAD = 10**8
 _NOTHING = contextlib.nullcontext()
 
 
+class Unavailable(UsageError):
+    """The device's name is right, but this machine cannot give it."""
+
+
 def choose_devices(name: str | None) -> list[torch.device]:
     """One device, or several joined by `+` to split the layers over them."""
     if name in (None, "auto"):
@@ -34,9 +38,9 @@ def choose_devices(name: str | None) -> list[torch.device]:
         count = cuda_count() if kind == "cuda" else int(kind == "cpu" or torch.backends.mps.is_available())
         if int(index or 0) >= count:
             reason = (not count and unusable_gpu()) or f"torch {torch.__version__} sees {count} of that kind"
-            raise UsageError(f"device {part} is not available: {reason}")
+            raise Unavailable(f"device {part} is not available: {reason}")
         if kind == "cuda" and not has_kernels(int(index or 0)):
-            raise UsageError(f"device {part} is not available: {kernel_fault(int(index or 0))}")
+            raise Unavailable(f"device {part} is not available: {kernel_fault(int(index or 0))}")
         devices.append(torch.device("cpu") if kind == "cpu" else torch.device(kind, int(index or 0)))
     return devices
 

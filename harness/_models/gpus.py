@@ -36,9 +36,7 @@ def unusable_gpu() -> str | None:
         return None if any(map(has_kernels, range(count))) else kernel_fault(0)
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):  # Hidden on purpose.
         return None
-    report = _nvidia_smi("-q")
-    found = dict(re.findall(r"^\s*(Driver Version|CUDA Version|Product Name)\s*: (.+?)\s*$", report, re.M))
-    ours = f"torch {torch.__version__}"
+    found, ours = _driver_report(), f"torch {torch.__version__}"
     if "Product Name" not in found:
         if _nvidia_nodes():
             return (
@@ -78,11 +76,17 @@ def _apple_fault() -> str | None:
     return f"torch {torch.__version__} was built without MPS, so it cannot use this Mac's GPU. {_install('macOS')}"
 
 
-def _nvidia_smi(*arguments: str) -> str:
+def driver_version() -> str | None:
+    return _driver_report().get("Driver Version")
+
+
+def _driver_report() -> dict[str, str]:
+    """The fields of `nvidia-smi -q`, which works without torch's CUDA libraries."""
     try:
-        return subprocess.run(["nvidia-smi", *arguments], capture_output=True, errors="replace", timeout=20).stdout
+        report = subprocess.run(["nvidia-smi", "-q"], capture_output=True, errors="replace", timeout=20).stdout
     except (OSError, subprocess.TimeoutExpired):
-        return ""
+        return {}
+    return dict(re.findall(r"^ *(Driver Version|CUDA Version|Product Name) *: (.*\S)", report, re.M))
 
 
 def _nvidia_nodes() -> bool:

@@ -1,10 +1,12 @@
 """How Ray is started, and a pool of its workers under a caller that changes its mind."""
 
 import os
+import subprocess
 import sys
 from types import SimpleNamespace
 
 import pytest
+from checkpoints import copy_tiny
 
 import harness
 from harness._run.connection import connect, layout
@@ -71,3 +73,83 @@ def test_a_ray_that_cannot_be_kept_off_the_network_is_never_started(ray, change)
     with pytest.raises(harness.HarnessError, match=r"Ray 9\.9 off the network.*--ray ADDRESS"):
         connect(ray, Placement("cpu", workers=2))
     assert not ray.started
+
+
+# Its decoders exist only in `__main__`, and its backend only in a plugin file.
+PROGRAM = """
+import sys, threading
+from dataclasses import dataclass
+import harness
+from harness._models.description import ModelDescription
+from harness._plugins.registry import Registry
+from harness._plugins.specs import resolve_decoder
+from harness._run.cluster import RayPool
+from harness._run.request import Placement
+from harness._run.worker import Order, Program, Unit, Worker
+
+@dataclass
+class Margin(harness.CommitPolicy):
+    margin: float = 0.5
+    needs = ("margin",)
+    def commit(self, canvas, prediction):
+        return prediction.margin >= self.margin
+
+class Faulty(harness.CommitPolicy):
+    def commit(self, canvas, prediction):
+        return 1 / 0
+
+class Locked(harness.Threshold):
+    lock = threading.Lock()
+
+registry = Registry([sys.argv[1]])
+model = ModelDescription(registry.model("wrapped"))
+
+def units(commit, tags):
+    spec = registry.adopt(harness.Decoder(commit.__name__.lower(), block=harness.FixedBlocks, commit=commit))
+    program = Program(spec, resolve_decoder(registry, spec, model), 8)
+    return [Unit([Order(tag, program, f"What is {tag} + 1?")], 1, timed=True) for tag in tags]
+
+def tokens(pool, tags):
+    return sorted((result.tag, result.outcome.tokens) for result in pool.run(units(Margin, tags)))
+
+pool = RayPool(model, "float32", Placement("cpu", workers=1), registry.files)
+try:
+    left = pool.run([Unit([order for unit in units(Margin, range(6)) for order in unit.orders], 2, timed=False)])
+    next(left)
+    left.close()
+    assert tokens(pool, [7, 8]) == tokens(Worker(model, "cpu", "float32"), [7, 8])
+    [failure] = pool.run(units(Faulty, [0]))
+    assert "ZeroDivisionError" in failure.outcome
+    try:
+        list(pool.run(units(Locked, [0])))
+    except harness.UsageError as error:
+        print(error)
+    assert len(tokens(pool, [9])) == 1
+finally:
+    pool.close()
+"""
+
+PLUGIN = """
+import torch, harness
+
+class Table(harness.Backend):
+    def load(self, device, dtype):
+        self.table = torch.randn(672, 672, generator=torch.Generator().manual_seed(0)).to(device, dtype)
+    def logits(self, ids):
+        return self.table[ids].cumsum(1)
+
+@harness.hookimpl
+def register_models():
+    return [harness.ModelSpec("wrapped", {folder!r}, backend=Table)]
+"""
+
+
+@pytest.mark.slow
+def test_a_pool_takes_what_a_program_made_and_can_be_left_midway(tmp_path):
+    pytest.importorskip("ray")
+    (plugin := tmp_path / "plugin.py").write_text(PLUGIN.format(folder=str(copy_tiny(tmp_path / "model"))))
+    command, debugging = [sys.executable, "-c", PROGRAM, plugin], os.environ | {"HARNESS_DEBUG": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, env=debugging, timeout=600)
+    assert done.returncode == 0, done.stderr
+    assert "cannot be sent to a worker" in done.stdout
+    assert "Traceback" in done.stderr and "in commit" in done.stderr

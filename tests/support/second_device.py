@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 from harness._models import devices
 
@@ -59,7 +58,8 @@ class Kernels(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, operator.overloadpacket.__name__
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = []
+        _mapped(tensors.append, (args, tuple(kwargs.values())))
         target = kwargs.get("device")
         if name in ("to", "type_as"):  # Under inference mode these arrive whole, with the device anywhere.
             with self:
@@ -68,15 +68,26 @@ class Kernels(TorchDispatchMode):
             return operator(*args, **kwargs)
         _check_placement(name, tensors)
         self.launched += 1
-        given = {id(tensor.held if isinstance(tensor, Remote) else tensor): tensor for tensor in tensors}
-        args, kwargs = tree_map_only(Remote, lambda tensor: tensor.held, (args, kwargs))
+        given = {id(_held(tensor)): tensor for tensor in tensors}
+        args, kwargs = _mapped(_held, args), {key: _mapped(_held, value) for key, value in kwargs.items()}
         if target == DEVICE:
             kwargs["device"] = HOST
         fault = self.faults.get(name)
         result = fault(operator, *args, **kwargs) if fault else operator(*args, **kwargs)
         if target == HOST:
             return result
-        return tree_map_only(torch.Tensor, lambda out: given[id(out)] if id(out) in given else Remote(out), result)
+        return _mapped(lambda out: given[id(out)] if id(out) in given else Remote(out), result)
+
+
+def _held(tensor):
+    return tensor.held if isinstance(tensor, Remote) else tensor
+
+
+def _mapped(change, value):
+    """torch's own `tree_map` would take most of the tests' time."""
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)([_mapped(change, item) for item in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
 
 
 def _check_placement(name, tensors):
