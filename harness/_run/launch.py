@@ -6,6 +6,7 @@ from collections.abc import Callable
 from .._api.errors import HarnessError
 from .._plugins.registry import Registry
 from .._store.folder import Store, read_manifest
+from .._store.merging import blaming
 from . import summary
 from .interim import table
 from .pace import Budget
@@ -63,4 +64,5 @@ def _carry_out(plan: Plan, budget: Budget) -> int:
 def _unusable(request: Request, work: dict[str, Schedule], stored: dict[str, Stored]) -> list[str]:
     if request.fresh or not (request.out / "manifest.json").exists():
         return []
-    return unusable_records(read_manifest(request.out), work, stored)
+    with blaming(request.out / "manifest.json"):
+        return unusable_records(read_manifest(request.out), work, stored)

@@ -2,6 +2,7 @@
 
 from .._files.digest import digest
 from .._store.folder import Json, Store, read_log
+from .._store.merging import blaming
 from .plan import Plan, PlannedGroup
 from .rows import PlannedRow
 
@@ -21,7 +22,8 @@ def save_plan(store: Store, plan: Plan) -> None:
         new = {place: row for place, row in rows.items() if not _still_stands(earlier.get(place), row)}
         manifest["rows"] = list((earlier | new).values())
 
-    store.update(merge)
+    with blaming(store.folder / "manifest.json"):
+        store.update(merge)
 
 
 def save_samples(store: Store, plan: Plan) -> None:

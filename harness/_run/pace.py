@@ -10,8 +10,8 @@ from .schedule import Schedule
 
 _WORK_PER_OVERHEAD = 10
 _SHORTEST_ROUND, _LONGEST_ROUND = 1.0, 3600.0
-# A round that has begun may pass the budget by this share, so that it can end on equal samples.
-_GRACE = 0.1
+# A round that has begun may pass the budget by this share or these seconds, so that it can end on equal samples.
+_GRACE, _LEAST_GRACE = 0.1, 5.0
 # The share of the budget's rest that one round may plan on, while there is time to correct its estimate in another.
 _CAUTION = 0.7
 
@@ -23,12 +23,18 @@ class Budget:
         self.limited = seconds is not None
         self._seconds = math.inf if seconds is None else seconds
         self._began = began
+        self._working: float | None = None
 
     def left(self) -> float:
         return self._seconds - (monotonic() - self._began)
 
+    def begin_work(self) -> None:
+        """If downloads and loading have spent the budget, the first round still gets the grace."""
+        self._working = self._working or monotonic()
+
     def overrun(self) -> bool:
-        return self.left() < -_GRACE * self._seconds
+        end = max(self._began + self._seconds, self._working or 0)
+        return monotonic() > end + max(_GRACE * self._seconds, _LEAST_GRACE)
 
 
 class Pace:

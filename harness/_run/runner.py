@@ -110,7 +110,9 @@ class Runner:
         if first := next(ranked, None):
             self._progress.set_description_str(f"{model.info.name} to sample {stop}", refresh=False)
             pool = self._pools[model]
-            began, seconds, fresh = monotonic(), 0.0, not pool.started
+            pool.start()
+            self._budget.begin_work()
+            began, seconds = monotonic(), 0.0
             for result in pool.run(unit for part in ([first], ranked) for _, unit in part):
                 seconds += self._recorder.take(result)
                 self._progress.update()
@@ -118,7 +120,7 @@ class Runner:
                     pool.close()
                     self._pace.decoded(model.info.name, seconds, seconds)
                     return False
-            self._pace.decoded(model.info.name, monotonic() - began - fresh * pool.load_seconds, seconds)
+            self._pace.decoded(model.info.name, monotonic() - began, seconds)
         for tag in (tag for schedule in schedules for tag in schedule.unfit(stop)):
             self._recorder.too_long(tag)
             self._progress.update()

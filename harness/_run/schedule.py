@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._store.folder import read_log
+from .._store.merging import blaming
 from .plan import FAST_BATCH, Plan, PlannedGroup
 from .rows import PlannedRow
 from .samples import Item, subset
@@ -44,14 +45,15 @@ class Stored:
 def read_stored(folder: Path) -> dict[str, Stored]:
     stored: dict[str, Stored] = {}
     prompts: dict[str, str] = {}  # One copy of each hash, however many rows have it.
-    for record in read_log(folder, "records"):
-        row = stored.setdefault(record["row"], Stored())
-        prompt = prompts.setdefault(record["prompt"], record["prompt"])
-        if record.get("too_long"):
-            row.too_long.add(prompt)
-        else:
-            row.batches[prompt] = (*row.batches.get(prompt, ()), record["batch"])
-            row.add(record["forwards"], record["seconds"], record["env"])
+    with blaming(folder / "records.jsonl"):
+        for record in read_log(folder, "records"):
+            row = stored.setdefault(record["row"], Stored())
+            prompt = prompts.setdefault(record["prompt"], record["prompt"])
+            if record.get("too_long"):
+                row.too_long.add(prompt)
+            else:
+                row.batches[prompt] = (*row.batches.get(prompt, ()), record["batch"])
+                row.add(record["forwards"], record["seconds"], record["env"])
     return stored
 
 
