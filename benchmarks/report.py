@@ -1,9 +1,10 @@
 """Time and peak memory of `harness report` and `harness check` on a large synthetic run folder.
 
-    python benchmarks/report.py [--records 200000] [--rows 50] [--keep DIR]
+    python benchmarks/report.py [--records 200000] [--rows 50] [--keep DIR] [--beside PYTHON]
 
 Records have the size of real ones: a canvas of 512 tokens and an answer of about 1,000 characters, no two alike.
-Each command runs in a process of its own. The exit code is 1 if one of them misses a target.
+Each command runs in a process of its own, and with --beside also in another installation, such as the last release.
+The exit code is 1 if one of them misses a target.
 """
 
 import argparse
@@ -62,7 +63,7 @@ def write_run(folder: Path, records: int, rows: int) -> None:
                         **{"env": "env", "run": "run", "time": 1e9, "text": text, "answer_tokens": 300},
                         **{"finished": True, "forwards": forwards, "positions": 600 * forwards, "seconds": seconds},
                         **{"answer_forwards": forwards // 2, "answer_seconds": seconds / 2},
-                        **{"block_seconds": seconds / 50, "commit_seconds": seconds / 40},
+                        **{"block_seconds": seconds / 50, "commit_seconds": seconds / 40, "flops": 10**13 * forwards},
                     }
                     store.append("records", record | {"tokens": rng.choice(canvases)})
                     correct = solvable != (rng.random() < 0.005 * step)
@@ -72,13 +73,11 @@ def write_run(folder: Path, records: int, rows: int) -> None:
         store.update(lambda stored: stored.update(manifest))
 
 
-def measure(arguments: list[str]) -> tuple[float, float, int]:
+def measure(python: str, arguments: list[str]) -> tuple[float, float, int]:
     """Wall seconds, CPU seconds and peak bytes of one command."""
     start = time.perf_counter()
     quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-    child = os.posix_spawn(
-        sys.executable, [sys.executable, "-m", "harness", *arguments], os.environ, file_actions=quiet
-    )
+    child = os.posix_spawn(python, [python, "-P", "-m", "harness", *arguments], os.environ, file_actions=quiet)
     _, status, usage = os.wait4(child, 0)
     if status:
         sys.exit(f"failed: harness {' '.join(arguments)}")
@@ -91,6 +90,7 @@ def main() -> int:
     parser.add_argument("--records", type=int, default=200_000)
     parser.add_argument("--rows", type=int, default=50)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="keep the run and the page here, and reuse that run")
+    parser.add_argument("--beside", metavar="PYTHON", help="the interpreter of another installation to compare with")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.keep or Path(scratch)
@@ -106,13 +106,19 @@ def main() -> int:
         }
         table = []
         for name, arguments in commands.items():
-            wall, cpu, peak = measure([str(word) for word in arguments])
-            table.append(
-                [name, wall, cpu, peak / 1e6, "met" if wall < TARGET_SECONDS and peak < TARGET_BYTES else "MISSED"]
-            )
+            words = [str(word) for word in arguments]
+            wall, cpu, peak = measure(sys.executable, words)
+            met = "met" if wall < TARGET_SECONDS and peak < TARGET_BYTES else "MISSED"
+            table.append([name, wall, cpu, *(measure(args.beside, words)[1:2] if args.beside else ()), peak / 1e6, met])
         size = sum(path.stat().st_size for path in run.iterdir())
         print(f"The run takes {size / 1e6:.0f} MB, its page {page.stat().st_size / 1e6:.1f} MB.")
-    print(tabulate(table, ["command", "seconds", "CPU seconds", "peak MB", "15 s and 1 GB"], floatfmt=".1f"))
+    print(
+        tabulate(
+            table,
+            ["command", "seconds", "CPU seconds", *["beside"] * bool(args.beside), "peak MB", "15 s and 1 GB"],
+            floatfmt=".1f",
+        )
+    )
     return int(any(line[-1] != "met" for line in table))
 
 

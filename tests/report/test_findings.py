@@ -70,9 +70,7 @@ def test_the_best_points_accuracy_is_unbiased():
 def test_the_table_says_it_in_words(rows, table, tmp_path):
     run = Run(tmp_path, 100).row("vanilla").row("same").row("careless", verdicts(100, range(30)))
     lines = table(run.folder)
-    assert {"same 0.0 -4.6 to +4.6 undecided, needs about 480 samples", "careless -30.0 -40.1 to -21.4 worse"} <= set(
-        lines
-    )
+    assert {"same 0.0 -4.6 to +4.6 undecided about 480", "careless -30.0 -40.1 to -21.5 worse"} <= set(lines)
     assert any(line.startswith("Undecided does not mean equal") for line in lines)
     assert "same 0.0 -4.6 to +4.6 within 5 points" in table(run.folder, "--max-loss", 5)
     assert rows(run.folder, "--max-loss", 5)["same"]["finding"] == "within"

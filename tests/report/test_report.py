@@ -34,7 +34,7 @@ def test_figures_are_ratios_of_totals(rows, table, tmp_path):
     assert {"t (n=20)", "vanilla 90.0 8.0 1.00x 64.0", "fast 75.0 30.0 3.75x 15.0"} <= set(table(tmp_path))
     details = table(tmp_path, "--details")
     assert any(line.startswith("fast 75.0 53.1-88.8 -15.0 0.375 ") for line in details)
-    assert any(line.startswith("fast -15.0 -") and "undecided, needs about" in line for line in details)
+    assert any(line.startswith("fast -15.0 -") and "undecided about 50" in line for line in details)
     assert "fast 15.0 2.50 1500 1.000 1.750 4.0 2.0" in details
 
 

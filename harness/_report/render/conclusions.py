@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 from ..._store.stored import StoredGroup
-from ..analysis.findings import Finding
 from ..analysis.frontier import Best, best_point, on_frontier, series_of
 from ..analysis.labels import label_groups
 from ..analysis.results import Result
@@ -21,7 +20,8 @@ def difference_table(results: Sequence[Result], max_loss: float) -> Table:
             "n": str(result.paired) * uneven,
             "Change": points(result.difference),
             "95% CI": " to ".join(map(points, finding.interval)) if finding.interval else NONE,
-            FINDING: _in_words(finding, max_loss),
+            FINDING: f"within {_loss(max_loss)}" if finding.outcome == "within" else finding.outcome,
+            "Samples needed": f"about {finding.needed:,}" if finding.needed else "",
         }
         entries.append((str(labels[result.row.group]), row_name(result.row), "", cells))
     notes = ["Change: points of accuracy, on the samples that the row and its baseline share."]
@@ -30,15 +30,10 @@ def difference_table(results: Sequence[Result], max_loss: float) -> Table:
         notes.append(f"Within {_loss(max_loss)}: the interval rules out a larger loss.")
     if "undecided" in outcomes:
         notes.append(f"Undecided does not mean equal: a loss of over {_loss(max_loss)} is not ruled out.")
+        notes.append("Samples needed: how many in all would decide it, if the rows go on differing as they have.")
     names = {result.baseline.label for result in compared if result.baseline}
     title = f"Accuracy against {names.pop() if len(names) == 1 else 'the baseline'}"
     return Table.of(title + _partial(list(compared)), entries, notes, "differences")
-
-
-def _in_words(finding: Finding, max_loss: float) -> str:
-    if finding.outcome == "within":
-        return f"within {_loss(max_loss)}"
-    return f"undecided, needs about {finding.needed:,} samples" if finding.needed else finding.outcome
 
 
 def _loss(max_loss: float) -> str:

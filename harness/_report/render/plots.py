@@ -37,8 +37,8 @@ _STYLE: Any = {
 }
 _FRONTIER: Any = {"color": "#e2e2e2", "linewidth": 5, "solid_capstyle": "round", "zorder": 1}
 _BASELINE: Any = {"color": "#777777", "linewidth": 0.8, "linestyle": (0, (2, 3)), "zorder": 1.5}
-_COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#7b52ab"]
-_MARKERS = "os^DvP"
+_COLOURS = ["#333333", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b8860b", "#7b52ab", "#2aa1c9", "#6b8e00"]
+_MARKERS = "os^DvPX"
 _CURVES = 4  # In one panel. More of them cross too often to be read.
 _WIDTH, _HEIGHT = 4.7, 3.7  # Of a panel, in inches.
 
@@ -83,6 +83,7 @@ def draw(results: Sequence[Result], axis_name: str = "speedup") -> Figure | None
     margins = {"left": 0.7 / width, "right": 1 - 0.2 / width, "top": 1 - 0.5 / height, "bottom": 0.95 / height}
     figure.subplots_adjust(**margins, wspace=0.18, hspace=0.4)
     labels = label_groups(result.row.group for result in results)
+    decoders = list(dict.fromkeys(name for _, _, curves in panels for name in curves))
     for place, (group, cache, curves) in enumerate(panels, 1):
         everything = [point for other, _, own in panels if other is group for each in own.values() for point in each]
         partial = ", partial" * any(point.partial for each in curves.values() for point in each)
@@ -90,7 +91,7 @@ def draw(results: Sequence[Result], axis_name: str = "speedup") -> Figure | None
         axes = figure.add_subplot(down, across, place)
         axes.set_title(textwrap.fill(plain(title), 50), loc="left", fontsize=10, fontweight="bold")
         _frame(axes, everything, axis)
-        _curves(axes, curves, axis)
+        _curves(axes, curves, axis, decoders)
     handles = [Line2D([], [], **style) for style in (_FRONTIER, _BASELINE)]
     handles.append(Line2D([], [], color="#777777", marker="|", markersize=11, linestyle=""))
     names = ["frontier of all caches", "baseline's accuracy", "95% interval"]
@@ -110,7 +111,7 @@ def _panels(results: Sequence[Result], axis: _Axis) -> list[tuple[StoredGroup, s
         for cache, curves in sorted(caches.items(), key=lambda item: item[0] != "none"):
             # A lone point crosses nothing, so a panel has room for more of those.
             swept = sum(len(points) > 1 for points in curves.values())
-            parts = max(-(-swept // _CURVES), -(-len(curves) // (2 * len(_COLOURS))))
+            parts = max(-(-swept // _CURVES), -(-len(curves) // len(_COLOURS)))
             names, size = list(curves), -(-len(curves) // parts)
             for start in range(0, len(names), size):
                 panels.append((group, cache, {name: curves[name] for name in names[start : start + size]}))
@@ -155,10 +156,13 @@ def _frame(axes: Axes, points: Sequence[Result], axis: _Axis) -> None:
     axes.set(xlabel=axis.title + batched, ylabel="Accuracy (%)")
 
 
-def _curves(axes: Axes, curves: Curves, axis: _Axis) -> None:
-    tags, handles, names = [], [], []
-    for number, (name, points) in enumerate(curves.items()):
-        colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[(number + number // len(_COLOURS)) % len(_MARKERS)]
+def _curves(axes: Axes, curves: Curves, axis: _Axis, decoders: Sequence[str]) -> None:
+    """A decoder has its marker in every panel, and its colour wherever no other has taken it."""
+    tags, handles, names, free = [], [], [], list(_COLOURS)
+    for name, points in curves.items():
+        number = decoders.index(name)
+        colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
+        free.remove(colour := colour if colour in free else free[-1])
         xs, ys = zip(*(_place(point, axis) for point in points), strict=True)
         style: Any = {"color": colour, "marker": marker, "markersize": 4.5, "linewidth": 1.3 * (len(points) > 1)}
         [line] = axes.plot(xs, ys, label=name, zorder=3, **style)
