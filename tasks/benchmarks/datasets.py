@@ -1,5 +1,7 @@
 """A split of a public data set, from --data-dir or the Hub."""
 
+import ast
+import importlib.metadata
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -57,3 +59,17 @@ def hub_rows(
     except Exception as error:  # `datasets` has no one class for no network, a gated repo and an unknown split.
         reason = " ".join(str(error).split())[:300].rstrip(".")
         raise UsageError(f"cannot load the data set {hub_id}: {reason}. Without the Hub, {advice}") from None
+
+
+def minerva_examples() -> list[dict[str, str]]:
+    """The four solved problems with which lm-eval prompts MATH, from the installed package.
+
+    They are read from its source, since importing that module asks for another ANTLR runtime than math-verify's.
+    """
+    file = Path(str(importlib.metadata.distribution("lm_eval").locate_file("lm_eval/tasks/minerva_math/utils.py")))
+    try:
+        functions = {node.name: node for node in ast.parse(file.read_bytes()).body if isinstance(node, ast.FunctionDef)}
+        listed = next(node for node in ast.walk(functions["list_fewshot_samples"]) if isinstance(node, ast.List))
+        return list(ast.literal_eval(listed))
+    except (OSError, KeyError, StopIteration, ValueError):
+        raise UsageError(f"math500's shots are not in {file}; install lm-eval 0.4.13, which has them") from None

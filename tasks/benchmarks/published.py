@@ -13,7 +13,7 @@ from ..scoring.extraction import undefined_calls
 from ..scoring.math import math_versions, score_math
 from ..scoring.numbers import score_number
 from ..scoring.stops import A_FUNCTION, A_NUMBER, answer_end
-from .datasets import load_split
+from .datasets import load_split, minerva_examples
 
 _INSTRUCTION = r"Please reason step by step, and put your final answer within \boxed{}."
 _TIMEOUT_HELP = "seconds that a solution may take; waiting for a core does not count"
@@ -22,7 +22,7 @@ _SHOT_POOL = 1000  # Shots come from the first rows of `train`, so that a partia
 
 @dataclass
 class Gsm8k(Task):
-    """Grade-school word problems; the last box, else the last number."""
+    """Grade-school word problems; the last box, else a marked answer, else the last number."""
 
     name = "gsm8k"
     stop_strings = ("Question:",)
@@ -48,7 +48,8 @@ class Gsm8k(Task):
 
     def score(self, sample: Sample, response: str) -> Score:
         metrics = {"lm_eval_accuracy": float(_flexible_match(response, sample.reference))}
-        return dataclasses.replace(score_number(response, sample.reference), metrics=metrics)
+        score = score_number(response, sample.reference, question=sample.prompt.rpartition("Question:")[2])
+        return dataclasses.replace(score, metrics=metrics)
 
     def wrong_responses(self, sample: Sample) -> list[str]:
         return ["", rf"It is {sample.reference}, or rather \boxed{{{sample.reference}.5}}."]
@@ -67,16 +68,29 @@ class Math500(Task):
 
     name = "math500"
 
+    shots: int = option(0, "solved examples before the problem: those of lm-eval's minerva_math", min=0, max=4)
+
+    def __post_init__(self) -> None:
+        self.stop_strings = ("Problem:",) if self.shots else ()
+
     def samples(self, data_dir: Path | None) -> list[Sample]:
         fields = {"problem": str, "solution": str, "answer": str}
         rows = load_split(data_dir, "math500", "HuggingFaceH4/MATH-500", "default", "test", fields)
+        lead = ""
+        if self.shots:
+            shots = minerva_examples()[: self.shots]
+            lead = "".join(f"Problem: {shot['problem']}\nSolution: {shot['solution']}\n\n" for shot in shots)
+            lead += "Problem: "
         return [
-            Sample(str(index), f"{row['problem']} {_INSTRUCTION}", row["answer"], row["solution"])
+            Sample(str(index), f"{lead}{row['problem']} {_INSTRUCTION}", row["answer"], row["solution"])
             for index, row in enumerate(rows)
         ]
 
+    def answer_end(self, response: str) -> int | None:
+        return answer_end(response, self.stop_strings, A_NUMBER)
+
     def score(self, sample: Sample, response: str) -> Score:
-        return score_math(response, sample.reference)
+        return score_math(response, sample.reference, question=sample.prompt.rpartition("Problem:")[2])
 
     def wrong_responses(self, sample: Sample) -> list[str]:
         return ["", r"\boxed{-987654321}"]

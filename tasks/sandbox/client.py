@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from harness import HarnessError, UsageError, Verdict
 
+from .privacy import private_paths
 from .workers import WorkerDied, Workers
 
 if TYPE_CHECKING:  # It runs in another process; the import makes it part of the scorer's source hash.
@@ -23,10 +24,17 @@ def sandbox_level() -> str:
     return _sandbox()[0]
 
 
-def run_code(parts: Mapping[str, str], timeout: float, memory: int = MEMORY) -> tuple[Verdict, str]:
-    """Run named pieces of source in turn, as one module. They pass only by all running to their end."""
+def run_code(
+    parts: Mapping[str, str], timeout: float, memory: int = MEMORY, function: str | None = None
+) -> tuple[Verdict, str]:
+    """Run named pieces of source in turn, as one module. They pass only by all running to their end.
+
+    With the `function` under test, the pieces "helpers" and "tests" are shielded from the others; see `fair_tests`.
+    """
     try:
-        verdict, reason = _sandbox()[1].ask({"parts": parts, "seconds": timeout, "memory": memory})
+        verdict, reason = _sandbox()[1].ask(
+            {"parts": parts, "function": function, "seconds": timeout, "memory": memory}
+        )
     except WorkerDied as error:
         return Verdict.ERROR, str(error)
     return Verdict(verdict), reason
@@ -43,10 +51,10 @@ def _start(choice: str) -> tuple[str, Workers]:
     if choice not in ("", "basic"):
         raise UsageError(f"HARNESS_SANDBOX can only be 'basic', not '{choice}'")
     for level in ("isolated", "basic") if sys.platform == "linux" and not choice else ("basic",):
-        workers = Workers("sandbox.supervisor", level)
+        workers = Workers("sandbox.supervisor", level, *private_paths())
         try:
             verdict, reason = workers.ask(
-                {"parts": {"probe": "open('probe', 'w').close()"}, "seconds": 10, "memory": MEMORY}
+                {"parts": {"probe": "open('probe', 'w').close()"}, "function": None, "seconds": 10, "memory": MEMORY}
             )
         except WorkerDied as error:
             verdict, reason = Verdict.ERROR, str(error)

@@ -8,8 +8,10 @@ import re
 import signal
 import struct
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+from .privacy import needed_paths
 
 DISK = 64 << 20
 
@@ -42,8 +44,8 @@ def _mount(source: str, target: str, kind: str, flags: int, options: str = "") -
     _call("mount", os.fsencode(source), os.fsencode(target), kind.encode(), flags, options.encode())
 
 
-def enter_namespaces() -> str:
-    """Go on as the first process of new namespaces, with no network and every mount read-only.
+def enter_namespaces(private: Sequence[str]) -> str:
+    """Go on as the first process of new namespaces, with no network, nothing `private` and every mount read-only.
 
     Returns the path at which each child's folder is to be mounted.
     """
@@ -60,6 +62,7 @@ def enter_namespaces() -> str:
     _mount("proc", "/proc", "proc", _NO_SUID | _NO_DEVICES | _NO_EXEC)
     for device in _DEVICES:
         _mount(device, device, "", _BIND)
+    _hide(private)
     for path, options in _mounts().items():
         flags = _REMOUNT | _BIND | _READ_ONLY | _NO_SUID | (_NO_EXEC if "noexec" in options else 0)
         try:
@@ -69,6 +72,31 @@ def enter_namespaces() -> str:
             if error.errno not in (errno.ENOENT, errno.EACCES, errno.EINVAL) or path == "/":
                 raise
     return "/dev/shm"  # It holds no library that the code may need, and multiprocessing keeps its locks there.
+
+
+def _hide(private: Sequence[str]) -> None:
+    """Cover the paths, and put back what Python needs from under them, as when it is installed in the home folder."""
+    needed = {path: os.open(path, os.O_PATH) for path in needed_paths() if os.path.realpath(path) not in private}
+    secrets = {path: os.stat(path) for path in private if os.path.exists(path)}
+    _cover(secrets)
+    for path, descriptor in needed.items():
+        source, target = f"/proc/self/fd/{descriptor}", os.path.realpath(path)
+        if not os.path.exists(target):
+            os.makedirs(target if os.path.isdir(source) else os.path.dirname(target), exist_ok=True)
+            if not os.path.isdir(source):
+                os.close(os.open(target, os.O_CREAT))
+            _mount(source, target, "", _BIND | _RECURSIVE)
+        os.close(descriptor)
+    _cover(secrets)  # What was put back may hold one of them.
+
+
+def _cover(secrets: dict[str, os.stat_result]) -> None:
+    for path, status in secrets.items():
+        if os.path.exists(path) and os.path.samestat(os.stat(path), status):
+            if os.path.isdir(path):
+                _mount("tmpfs", path, "tmpfs", _NO_SUID | _NO_DEVICES, "size=1m")
+            else:
+                _mount(os.devnull, path, "", _BIND)
 
 
 def _mounts() -> dict[str, list[str]]:

@@ -16,11 +16,11 @@ import tempfile
 import time
 import traceback
 import types
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import psutil
 
-from . import confinement
+from . import confinement, fair_tests
 
 _PROCESSES = 32
 _OUTPUT = 8 << 20
@@ -31,28 +31,35 @@ _COMMON = ("collections", "functools", "heapq", "itertools", "math", "re", "stri
 Outcome = tuple[str, str]
 
 
-def serve(level: str) -> None:
+class Program(NamedTuple):
+    parts: dict[str, str]
+    function: str | None
+
+
+def serve(level: str, *private: str) -> None:
     for name in _COMMON:  # Imported once here, and not once in each child.
         importlib.import_module(name)
     isolated = level == "isolated"
     if isolated:
-        home = confinement.enter_namespaces()
+        home = confinement.enter_namespaces(private)
     else:
         confinement.adopt_orphans()
     for line in sys.stdin:
         request = json.loads(line)
         place = confinement.memory_folder(home) if isolated else tempfile.TemporaryDirectory(prefix="harness-code-")
         with place as folder:
-            outcome = _execute(request["parts"], request["seconds"], request["memory"], folder, isolated)
+            outcome = _execute(
+                Program(request["parts"], request["function"]), request["seconds"], request["memory"], folder, isolated
+            )
         print(json.dumps(outcome), flush=True)
 
 
-def _execute(parts: dict[str, str], seconds: float, memory: int, folder: str, isolated: bool) -> Outcome:
+def _execute(program: Program, seconds: float, memory: int, folder: str, isolated: bool) -> Outcome:
     # An exit status or a printed line proves nothing. A pass is this secret, sent after the last test has run.
     secret = os.urandom(16).hex().encode()
     (output, output_end), (report, report_end) = os.pipe(), os.pipe()
     if not (child := os.fork()):
-        _child(parts, memory, folder, isolated, secret, output_end, report_end)
+        _child(program, memory, folder, isolated, secret, output_end, report_end)
     os.close(output_end)
     os.close(report_end)
     try:
@@ -64,7 +71,7 @@ def _execute(parts: dict[str, str], seconds: float, memory: int, folder: str, is
 
 
 def _child(
-    parts: dict[str, str], memory: int, folder: str, isolated: bool, secret: bytes, output: int, report: int
+    program: Program, memory: int, folder: str, isolated: bool, secret: bytes, output: int, report: int
 ) -> NoReturn:
     write, leave, pid = os.write, os._exit, os.getpid  # The code may replace what is in `os`.
     try:
@@ -75,7 +82,7 @@ def _child(
             raise
         me = pid()
         write(report, b">")
-        failure = _run(parts)
+        failure = _run(*program)
         if pid() == me:
             write(report, (secret if failure is None else failure.encode(errors="replace")) + b"\n")
     finally:
@@ -104,14 +111,23 @@ def _prepare(memory: int, folder: str, isolated: bool, output: int, report: int)
         confinement.guard_against_accidents(folder)
 
 
-def _run(parts: dict[str, str]) -> str | None:
+def _run(parts: dict[str, str], function: str | None) -> str | None:
     """Why the code failed, or None."""
     module = sys.modules["solution"] = types.ModuleType("solution")
     try:
         # All are compiled first, so that the solution cannot change how its tests are.
-        run, programs = exec, [compile(source, name, "exec") for name, source in parts.items()]
-        for program in programs:
-            run(program, module.__dict__)
+        run, scope = exec, module.__dict__
+        compiled = {
+            name: fair_tests.compile_tests(source, name)
+            if function and name == "tests"
+            else compile(source, name, "exec")
+            for name, source in parts.items()
+        }
+        for name, code in compiled.items():
+            if function and name == "helpers":
+                scope = fair_tests.scope_for_tests(scope, function, code)
+            else:
+                run(code, scope)
     except MemoryError:
         return "passed the memory limit"
     except SystemExit:

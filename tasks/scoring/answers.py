@@ -15,7 +15,8 @@ _MARK = re.compile(
 _LEAD = re.compile(r"(?:[\s:\uff1a]|(?:\*\*|__)(?=[\s:]))*")
 _DISPLAY = re.compile(r"\\\[.*?\\\]|\$\$.*?\$\$", re.DOTALL)
 _HEADING = re.compile(r"[*_ ]*(?:\d+[.):][*_]* +[*_]*)?[A-Za-z]{2}")
-_SHORT = re.compile(r"\W*(?:[^\s=]+\s*){1,3}")
+_SENTENCE = re.compile(r"(?:(?<![\\a-zA-Z])[a-zA-Z]{2,}\b.*?){3}")
+_AFTERWORD = re.compile(r"\W*(?:explanation|reason|because|note|check|verif|solution|step|here)", re.IGNORECASE)
 _CORRECTION = re.compile(r"\b(?:no|not|wait|rather|actually|but|wrong|instead|sorry|mistake|correction|oops)\b", re.I)
 
 
@@ -39,6 +40,12 @@ def is_answered(text: str) -> bool:
     return any(answer.place == "box" or re.search(r"\d|^\W*\w+\W*$", answer.text) for answer in _given(text))
 
 
+def stressed(sentence: str) -> str:
+    """The last value in bold, or else the whole sentence."""
+    bold = [part for part in re.findall(r"\*\*([^*]+)\*\*", sentence) if re.search(r"\d", part) and ":" not in part]
+    return bold[-1] if bold else sentence
+
+
 def boxed_list(text: str) -> list[str]:
     """The contents of the last boxes that stand side by side, with no correction between them."""
     boxes = real_boxes(text)
@@ -54,6 +61,8 @@ def _given(text: str) -> Iterator[Answer]:
     if boxes := real_boxes(text):
         yield Answer("box", _last(boxes).content)
         return
+    if not any(hint in text.lower() for hint in ("answer", "####", "result", "\u7b54")):  # A search is far slower.
+        return
     for mark in reversed(list(_MARK.finditer(text))):
         if (marked := _marked(text, mark)) and not is_placeholder(marked.replace("boxed", "")):
             yield Answer("mark", marked)
@@ -63,6 +72,14 @@ def _last(boxes: list[Box]) -> Box:
     """After a box with a number, `\\boxed{N}` only shows the format."""
     shows_format = len(boxes) > 1 and boxes[-1].content in ("N", "X", "x") and boxes[-2].content[-1].isdigit()
     return boxes[-2 if shows_format else -1]
+
+
+def _opens_working(before: str, line: str, below: str) -> bool:
+    """Whether "Answer:" follows the question, as in the prompt, and has the first step after it."""
+    above = before.rstrip("#*_ \n").rpartition("\n")[2]
+    if (above and not above.endswith("?") and "Question:" not in above) or _AFTERWORD.match(below):
+        return False
+    return bool(_SENTENCE.search(line[:200]) or ("=" in line and re.search(r"\d", below)))
 
 
 def _marked(text: str, mark: re.Match[str]) -> str | None:
@@ -76,10 +93,8 @@ def _marked(text: str, mark: re.Match[str]) -> str | None:
         return display[0]
     if mark["hashes"] and below and _HEADING.match(line):
         return None
-    if mark["label"] and not _SHORT.fullmatch(line[:80]):
-        above = text[: mark.start()].rstrip("#*_ \n").rpartition("\n")[2]
-        if not above or above.endswith("?") or "Question:" in above:
-            return None
+    if mark["label"] and _opens_working(text[: mark.start()], line, below):
+        return None
     if line.rstrip("*_ ").endswith(":") and (display := _DISPLAY.match(below.lstrip())):
         return display[0]
     return line

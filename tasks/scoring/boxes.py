@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 # A backspace is what is left of `\b` in a file that was written without escapes.
 _BOX = re.compile(
-    r"(?:\\(?:boxed|fbox|framebox)|\x08oxed)(?![a-zA-Z])\s*|(?<![a-zA-Z])boxed\s*(?=\{)|<\|begin_of_box\|>"
+    r"[\\\x08b<](?:(?<=\\)(?:boxed|fbox|framebox)(?![a-zA-Z])|(?<![a-zA-Z]b)oxed(?=\s*\{)|\|begin_of_box\|>)\s*"
 )
 _CLOSERS = {"{": "}", "(": ")", "[": "]"}
 _LINE_END = re.compile(r"\n|\\[\])]|(?<!\\)\$(?!\d)|<\|end_of_box\|>|[.,;]\s+(?=[A-Za-z]{2})")
@@ -42,6 +42,8 @@ def last_box(text: str) -> str | None:
 
 
 def is_placeholder(content: str) -> bool:
+    if content.isdecimal():
+        return False
     return not _FILLER.sub("", content) and not re.search(r"[\u221e\u2205]|\\\{\s*\\\}|^\s*[<>=]\s*$", content)
 
 
@@ -59,4 +61,5 @@ def _content(rest: str, tagged: bool) -> tuple[str, int]:
         if not depth:
             inside = rest[1 : mark.start()]
             return inside if opener == "{" or "," not in inside else rest[: mark.end()], mark.end()
-    return line[1:].rstrip(". "), len(line)
+    inside = line[1:].rstrip(". ")
+    return inside + "}" * (inside.count("{") - inside.count("}")), len(line)

@@ -17,7 +17,8 @@ _OPENING = re.compile(
     r"|([B-HJ-Z])(?=\s)|([AI])(?=\s+(?:[-\u2013\u2014(]|(?:is|because|since|as|or|and)\b)))"
 )
 _MENTION = re.compile(
-    rf"(?<!\w)\(([A-Z])\)|\b(?i:{_WORD})([A-Z])\b|\b(?:is|be|choose|pick|select|with|[Ss]o|it's):? ([B-HJ-Z]|A(?! \w))\b"
+    rf"(?<!\w)\(([A-Z])\)|\b(?i:{_WORD})([A-Z])\b"
+    r"|\b(?:is|be|choose|pick|select|with|[Ss]o|it's|[Aa]nswer):? ([B-HJ-Z]|A(?! \w))\b"
     r"|\b([A-Z])(?= is (?:the )?(?:correct|right|best|answer))"
 )
 _ANOTHER = re.compile(
@@ -27,7 +28,7 @@ _DENIED = re.compile(r"\b(?:not|incorrect|wrong|cannot|false)\b|n't\b", re.IGNOR
 
 
 def score_choice(response: str, reference_letter: str, choices: Sequence[str] | None = ()) -> Score:
-    """Judge the letter that a response chooses. `choices` are the texts of A, B and so on; one may stand for its letter."""
+    """Judge the letter that a response chooses. The text of one of the `choices` may stand for its letter."""
     gold = reference_letter.strip("()[]. ").upper()
     if len(gold) != 1 or gold not in string.ascii_uppercase[: len(choices or ()) or None]:
         return Score(Verdict.ERROR, reason=f"the reference answer {reference_letter!r} is not the letter of a choice")
@@ -57,12 +58,14 @@ def chosen_letters(answer: str, choices: Sequence[str] = ()) -> list[str]:
         for mention in _MENTION.finditer(text)
         if _letter(mention) in known
         and not _is_denied(text, mention)
-        and not (listed and text[: mention.start()].rpartition("\n")[2].strip() == "")
+        and not (listed and mention[1] and text[: mention.start()].rpartition("\n")[2].strip() == "")
     ]
     if mentions:
         return _with_hedge(text, next((each for each in mentions[-2:] if _hedge(text, each)), mentions[-1]), known)
     if last := re.search(rf"\n\s*([{known}])[).]?\s*\Z", text):
         return [last[1]]
+    if listed:
+        return []
     ending = _plain(re.split(r"(?<=[.!?])\s+|\n", text)[-1])
     named = [k for k in texts if texts[k] and re.search(rf"(?<![\w.-]){re.escape(texts[k])}(?!\w|\.\d)", ending)]
     named = [k for k in named if not any(texts[k] != texts[other] and texts[k] in texts[other] for other in named)]

@@ -5,7 +5,8 @@ import re
 from harness import Score, Verdict
 
 from ..sandbox.client import run_code, sandbox_level
-from .extraction import extract_code, readable_part, undefined_calls
+from .extraction import extract_code, prompt_parts, undefined_calls
+from .thinking import spoken
 
 TIMEOUT = 15.0
 
@@ -27,10 +28,13 @@ def score_code(
         return Score(Verdict.ERROR, reason="the tests call no function", sandbox=level)
     code = extract_code(response, function, tests, prompt)
     if code is None:
+        response = spoken(response)
         if re.search(rf"\bdef\s+{re.escape(function)}\b", response) or (prompt and re.match(r"\n*[ \t]+\S", response)):
             return Score(Verdict.WRONG, reason=f"{function} is empty or not valid Python", sandbox=level)
         return Score(Verdict.NO_ANSWER, reason=f"no code defines {function}", sandbox=level)
-    verdict, reason = run_code({"prompt": readable_part(prompt), "solution": code, "tests": tests}, timeout)
+    given, helpers = prompt_parts(prompt, function)
+    parts = {"prompt": given, "solution": code, "helpers": helpers, "tests": tests}
+    verdict, reason = run_code(parts, timeout, function=function)
     return Score(verdict, code, reason, sandbox=level)
 
 

@@ -3,14 +3,19 @@
 import contextlib
 import json
 import logging
-import re
 import resource
 import signal
 import sys
+from typing import Any
 
-from math_verify import parse, verify
+import sympy
+from latex2sympy2_extended import NormalizationConfig, normalize_latex
+from math_verify import verify
+from math_verify.parser import parse_latex_cached
 
 _MEMORY = 2 << 30
+# math-verify's own search for the answer takes part of a formula that it cannot read, and its units take variables.
+_CLEANING = NormalizationConfig(basic_latex=True, units=False, malformed_operators=True, nits=True, boxed="none")
 
 
 def serve() -> None:
@@ -19,28 +24,55 @@ def serve() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY, _MEMORY))
     replies, sys.stdout = sys.stdout, sys.stderr
     # math-verify takes any failure for a wrong answer, such as that of a parser whose runtime does not match.
-    if _judge(r"\boxed{\frac{\sqrt{4}}{4}}", "0.5")[0] != "correct":
+    if not _equal(r"\frac{\sqrt{4}}{4}", "0.5"):
         sys.exit("math-verify cannot parse LaTeX; check that antlr4-python3-runtime has a version that it supports")
     for line in sys.stdin:
         request = json.loads(line)
         # This signal counts processor time and ends the process, even within one huge multiplication.
         signal.setitimer(signal.ITIMER_PROF, request["seconds"])
-        outcome = _judge(request["response"], request["gold"])
+        outcome = _equal(request["answer"], request["gold"])
         signal.setitimer(signal.ITIMER_PROF, 0)
         print(json.dumps(outcome), file=replies, flush=True)
 
 
-def _judge(response: str, gold: str) -> tuple[str, str | None, str]:
-    expected = parse(rf"\boxed{{{gold}}}", parsing_timeout=0)
-    if not expected:
-        return "error", None, f"math-verify cannot read the reference answer {gold!r}"
-    # An empty box repeats the prompt's instruction. An open one is the answer, which math-verify would pass over.
-    response = re.sub(r"\\boxed\s*\{\s*\}", "", response)
-    response = re.sub(r"\\boxed\{[^{}\n<]*\w(?=[^{}]*\Z)", r"\g<0>}", response)
-    found = parse(response, parsing_timeout=0)
-    if not found:
-        return "no_answer", None, "no mathematical expression"
-    extracted = next((item for item in found if isinstance(item, str)), None)
-    if verify(expected, found, timeout_seconds=0):
-        return "correct", extracted, f"equals {gold}"
-    return "wrong", extracted, f"is not {gold}"
+def _equal(answer: str, gold: str) -> bool:
+    """What is no formula is compared as text."""
+    expected, given = _parse(gold), _parse(answer)
+    if expected is None or given is None:
+        return "".join(answer.split()) == "".join(gold.split())
+    if isinstance(given, sympy.Eq) and not isinstance(expected, sympy.Eq) and _is_unsolved(given):
+        return False
+    return verify(expected, given, timeout_seconds=0) and not _apart(expected, given)
+
+
+def _parse(latex: str) -> Any:
+    try:
+        return parse_latex_cached(normalize_latex(latex, _CLEANING))
+    except Exception:  # The parser raises plain exceptions.
+        return None
+
+
+def _is_unsolved(equation: Any) -> bool:
+    """math-verify takes the right side of any equation, so that `2x + 1 = 5` would pass for 5."""
+    left = equation.lhs
+    return bool(left.free_symbols) and any(term.is_number for term in sympy.Add.make_args(left)) and left.is_Add
+
+
+def _apart(expected: Any, given: Any) -> bool:
+    """Whether two numbers differ by more than rounding. math-verify's margin is absolute, so small ones all agree."""
+    expected, given = (side.rhs if isinstance(side, sympy.Eq) else side for side in (expected, given))
+    if isinstance(expected, sympy.MatrixBase | sympy.Tuple | sympy.Interval) and type(expected) is type(given):
+        parts = (side.args[:2] if isinstance(side, sympy.Interval) else list(side) for side in (expected, given))
+        return any(_apart(*pair) for pair in zip(*parts, strict=False))
+    if not all(isinstance(side, sympy.Expr) and side.is_number for side in (expected, given)):
+        return False
+    if expected.has(sympy.UnevaluatedExpr) or given.has(sympy.UnevaluatedExpr):  # 10% may stand for 10.
+        return False
+    exact = expected.doit()
+    # Only a value whose decimals never end may be rounded, and then to five digits or more.
+    ends = exact.is_Float or (exact.is_Rational and pow(10, 64, exact.q) == 0)
+    margin = 1e-5 if given.has(sympy.Float) and not ends else 1e-12
+    try:
+        return bool(abs((exact - given.doit()).evalf(30)) > margin * abs(exact.evalf(30)))
+    except TypeError:  # Infinities have no difference.
+        return False

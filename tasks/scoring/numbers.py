@@ -1,80 +1,132 @@
-"""The numeric scorer: the last box, else the last number, compared as a number."""
+"""The numeric scorer: the answer that `answers` finds, compared as a number."""
 
 import re
 from fractions import Fraction
 
 from harness import Score, Verdict
 
+from .answers import Answer, candidates, stressed
+from .boxes import last_box
+from .spelling import join_thousands, plain
+from .stops import own_part
+from .wording import SCALES, WORD, first_clause, is_qualified, value_of
+
 _LONGEST = 400  # Characters of one number; Python refuses to convert integers of some thousand digits.
-_BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
 _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+(?!\d)(?:\.\d+)?|\d+(?:\.\d+)?|(?<![\w.])\.\d+)(?:[eE][-+]?\d{1,3}(?!\d))?"
 # A dash straight after a word, a number or a bracket is a hyphen or a subtraction.
 _NUMBER = re.compile(rf"(?P<minus>(?<![\w)\]}}%-])-)?(?P<top>{_DECIMAL})(?:/(?P<bottom>{_DECIMAL}))?")
-_REWRITES = [
-    (re.compile(pattern), replacement)
-    for pattern, replacement in (
-        ("[\u2212\u2013]", "-"),
-        (r"(?<=\d)(?:\{,\}|,\\!\s?|\\,|\\ |[\u00a0\u2009\u202f])(?=\d{3}(?!\d))", ","),
-        (r"\\?[$\u20ac\u00a3\u00a5]", ""),
-        (r"\\[dt]?frac\s*\{\s*(-?[\d.,]+)\s*\}\s*\{\s*([\d.,]+)\s*\}", r" \1/\2"),
-        (r"\\[dt]?frac\s*(\d)(\d)", r" \1/\2"),
-        (r"- (?=[\d.,]+/)(?<!\d- )(?<!\d - )", "-"),
-        (r"(?<=[a-zA-Z]{2})\}?\^\{?[23]\}?|(?<=\bm)\}?\^\{?[23]\}?", ""),  # The power of a unit.
-    )
-]
-# In a box, these make the value something other than the one number that is written.
-_OPERATOR = re.compile(
-    r"\\(?:sqrt|pi|[dt]?frac|pm|times|cdot|log|ln|sin|cos|tan|[lg]eq?|neq?)(?![a-z])|[<>]\s*-?\d|[+\u221a\u03c0]"
+_FRACTION = re.compile(rf"\\frac ?\{{ ?(-?{_DECIMAL}) ?\}} ?\{{ ?({_DECIMAL}) ?\}}")
+_VALUE = re.compile(
+    rf"(?P<sign>[-+]?) ?(?:(?P<whole>\d+) (?=\d+/))? ?{_NUMBER.pattern}"
+    r"(?: ?(?:\\times|\\cdot|[*x]) ?10\^\{?(?P<power>-?\d{1,2})\}?)?(?: \\times (?P<factor>12|10{2,}))?"
 )
-
-
-def last_box(text: str) -> str | None:
-    """What the last `\\boxed{}` holds, placeholders aside. One that is never closed ends with its line."""
-    end = len(text)
-    for box in reversed(list(_BOX.finditer(text))):
-        rest, depth = text[box.end() : end].partition("</")[0], 1
-        content = re.split(r"\n|\\[\])]", rest, maxsplit=1)[0]
-        for brace in re.finditer(r"\\.|[{}]", rest):
-            depth += {"{": 1, "}": -1}.get(brace[0], 0)
-            if not depth:
-                content = rest[: brace.start()]
-                break
-        if content.strip().strip(".\u2026"):
-            return content.strip()
-        end = box.start()
-    return None
+_TOUCHING = re.compile(r"(?<=\d)(?:(?P<thousand> ?[kK])|(?P<million> ?M)|(?P<billion>B| ?bn)|[mgshlL])\b(?!\^|\s*[-+])")
+_IN_PROSE = re.compile(
+    r"(?P<denied>\b(?:not|instead of) )?(?P<value>"
+    r"(?:\b(?:negative|minus(?<!\d minus)) |(?:(?<=[=:] )|(?<=\bis ))- |\b[xyn] ?[-+] ?"
+    r"|\d[\d.,]* or |\\sqrt\{|\d\^\{?|\d+ (?=\d+/\d))?"
+    rf"{_NUMBER.pattern}(?: (?i:{'|'.join(SCALES)})s?\b|[kKMxy]\b| ?\\pi|\^[a-z])?)"
+)
 
 
 def parse_number(text: str) -> Fraction | None:
     """The value of a text that is one number and nothing else, such as `$1,250.00`, `3/4` or `15%`."""
-    match = _NUMBER.fullmatch(_plain(text).strip().removeprefix("+").removesuffix("%").removesuffix("\\").strip())
-    return _value(match) if match else None
+    return number_of(plain(text).removesuffix("%"))
 
 
-def score_number(response: str, gold: str | int | float) -> Score:
-    """Judge the last `\\boxed{}` of a response, else its last number."""
-    expected = parse_number(str(gold))
-    if expected is None:
+def number_of(formula: str) -> Fraction | None:
+    """The value of a plain formula that is one number, which may be a fraction, a mixed number or have a scale."""
+    if formula.isdecimal() and len(formula) <= _LONGEST:
+        return Fraction(int(formula))
+    text = _FRACTION.sub(r" \1/\2", formula)
+    text = " ".join(re.sub(r"^[({]([^(){}]*)[)}]$", r"\1", text.strip()).split())
+    if len(text) > _LONGEST or not (match := _VALUE.fullmatch(text)) or (value := _value(match)) is None:
+        return None
+    if match["whole"] and value >= 1:
+        return None
+    value = (value + int(match["whole"] or 0)) * Fraction(10) ** int(match["power"] or 0) * int(match["factor"] or 1)
+    return -value if match["sign"] == "-" else value
+
+
+def score_number(response: str, gold: str | int | float, *, question: str = "") -> Score:
+    """Judge the last `\\boxed{}` of a response, else its marked answer, else its last number.
+
+    The `question` tells whether a word such as "million" is the unit that it asks for.
+    """
+    if (expected := parse_number(str(gold))) is None:
         return Score(Verdict.ERROR, reason=f"the reference answer {gold!r} is not a number")
-    if (extracted := last_box(response)) is not None:
-        where, result = "box", _plain(extracted).rpartition("=")[2].strip().removeprefix("+")
-        result = re.sub(r"^-\s+", "-", re.sub(r"(?<=\d):00\b", "", result))  # A full hour is its number.
-        numbers = list(_NUMBER.finditer(result))
-        if len(numbers) != 1 or _OPERATOR.search(result):
-            return Score(Verdict.WRONG, extracted, "the last box does not hold one number")
-    elif numbers := list(_NUMBER.finditer(_plain(response))):
-        where, extracted = "number", numbers[-1][0]
-    else:
-        return Score(Verdict.NO_ANSWER, reason="no box and no number")
-    if _equal(_value(numbers[-1]), expected):
-        return Score(Verdict.CORRECT, extracted, f"the last {where} equals {gold}")
-    return Score(Verdict.WRONG, extracted, f"the last {where} is not {gold}")
+    for answer in candidates(own_part(response)):
+        if (found := _read(answer, question)) is not None:
+            return _judge(*found, "last number" if answer.place == "prose" else answer.place, gold, expected)
+    return Score(Verdict.NO_ANSWER, reason="no box and no number")
 
 
-def _plain(text: str) -> str:
-    for pattern, replacement in _REWRITES:
-        text = pattern.sub(replacement, text)
-    return text
+def score_last_number(response: str, gold: int) -> Score:
+    """For a model that knows no marks, and whose garbled words mean nothing: a box, else the last number as it is."""
+    if last_box(response) is not None or not (numbers := list(_NUMBER.finditer(response))):
+        return score_number(response, gold)
+    return _judge(numbers[-1][0], _value(numbers[-1]), "last number", gold, Fraction(gold))
+
+
+def _judge(extracted: str, value: Fraction | None, place: str, gold: object, expected: Fraction) -> Score:
+    where = {"box": "last box", "mark": "marked answer"}.get(place, place)
+    if value is None:
+        return Score(Verdict.WRONG, extracted, f"the {where} does not hold one number")
+    # A reference may have been through a float.
+    if value == expected or (expected.denominator > 1 and abs(value - expected) * 10**12 <= abs(expected)):
+        return Score(Verdict.CORRECT, extracted, f"the {where} equals {gold}")
+    return Score(Verdict.WRONG, extracted, f"the {where} is not {gold}")
+
+
+def _read(answer: Answer, question: str) -> tuple[str, Fraction | None] | None:
+    """The text that gives the answer, and its value if that is one number. None if it gives no answer."""
+    if answer.place == "box":
+        return answer.text, _stated(answer.text, question)
+    if answer.place == "prose":
+        return _last_number(answer.text, question)
+    clause = first_clause(answer.text)
+    goes_on = re.search(r"\d (?:times|plus|minus|divided by|multiplied by) \d", clause)
+    if not goes_on and (re.match(r"-? ?\.?\d", clause) or not re.search(WORD, clause)) and "\n" not in answer.text:
+        return (clause, _stated(clause, question)) if re.search(r"\d", clause) else None
+    if (value := _stated(answer.text, question)) is not None:
+        return answer.text, value
+    if is_qualified(clause) and re.search(r"\d", clause):
+        return clause, None
+    if re.fullmatch(r"\S+(?: [a-z]+)?", clause) and (value := _stated(clause, question)) is not None:
+        return clause, value
+    return _last_number(stressed(answer.text), question)
+
+
+def _stated(answer: str, question: str) -> Fraction | None:
+    """The one number that an answer comes to. Of an equation that is its last side; two equations are two answers."""
+    if answer.isdecimal():
+        return number_of(answer)
+    text = re.sub(r"(?<=\d):00\b", "", plain(answer))  # A full hour is its number.
+    if re.search(r"=.*(?:, |;|\band\b|\bor\b).*=", text):
+        return None
+    text = re.sub(r" \([^()]*=[^()]*\)", "", text)
+    *earlier, result = re.split(r"(?<![<>!])=|\\approx|\\(?:Rightarrow|implies|to)\b|^~", text)
+    if earlier and not re.search(r"\d", result):
+        result = earlier[-1]
+    result = _TOUCHING.sub(lambda letter: f" {letter.lastgroup or letter[0]}", result)
+    formula = value_of(result.replace("%", " "), question)
+    values = {number_of(each) for each in (formula or "").split(", ")}  # "0.5 or 1/2" is still one answer.
+    return values.pop() if len(values) == 1 else None
+
+
+def _last_number(text: str, question: str) -> tuple[str, Fraction | None] | None:
+    if not (last := re.search(r"\d", text[::-1])):
+        return None
+    end = len(text) - last.start()
+    lines = plain(text[text.rfind("\n", 0, max(0, end - 80)) + 1 : end + 40])
+    lines = _FRACTION.sub(r"\1/\2", re.sub(r"(?<=\d)(?=\\frac)", " ", lines))
+    lines = re.sub(r"(?:(?<=[a-zA-Z]{2})|(?<=\bm)) ?\^\{?[23]\}?", "", lines)  # The power of a unit.
+    # In prose, "week 2 100 eggs" is two numbers. A group that starts with 0, or a third group, is not.
+    lines = re.sub(r"\d+(?: \d{3}){2,}|\d+ 0\d\d", lambda number: join_thousands(number[0]), lines)
+    numbers = [number for number in _IN_PROSE.finditer(lines) if not number["denied"]]
+    if not numbers:
+        return None
+    return numbers[-1]["value"], _stated(numbers[-1]["value"], question)
 
 
 def _value(match: re.Match[str]) -> Fraction | None:
@@ -82,9 +134,3 @@ def _value(match: re.Match[str]) -> Fraction | None:
         return None
     top, bottom = (Fraction(part.replace(",", "")) for part in (match["top"], match["bottom"] or "1"))
     return (-top if match["minus"] else top) / bottom if bottom else None
-
-
-def _equal(value: Fraction | None, expected: Fraction) -> bool:
-    if value is None or expected.denominator == 1:
-        return value == expected
-    return abs(value - expected) * 10**12 <= abs(expected)  # A reference may have been through a float.

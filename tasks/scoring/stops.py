@@ -11,7 +11,7 @@ ANY_TEXT = re.compile(r"\S")
 A_NUMBER = re.compile(r"\d(?<![Ss]tep \d)(?![.)] +[*A-Z][^\n]*[:*]\s*$)", re.MULTILINE)
 A_FUNCTION = re.compile(r"\bdef \w+ ?\(|\blambda\b|^\s*(?:import|from|return) ", re.MULTILINE)
 
-_LABEL = re.compile(r"\b(?:Question|Problem|Exercise|Q|User|Human|USER|QUESTION|PROBLEM)(?: #?\d+)?\**:|\[Question\]")
+_LABEL = re.compile(r"(?:Question|Problem|Exercise|Q|User|Human|USER|QUESTION|PROBLEM)(?: #?\d+)?\**:|\[Question\]")
 _OPENS_LINE = re.compile(
     r"(?:\A|\n|[.!?}$\])>\d])\s*(?P<dress>[#*_>\s-]*(?:(?:next|new|another|follow-up|practice|bonus) )?)\Z", re.I
 )

@@ -8,6 +8,7 @@ _TAG = re.compile(
     rf"|</(?:{_THINK})>|\[/THINK\]|<\|end_of_thought\|>|\u25c1/think\u25b7|<\|channel\|>final<\|message\|>|<channel\|>",
     re.IGNORECASE,
 )
+_BRACKET = re.compile(r"[<\[\u25c1]")  # Trying the tags only here is ten times faster.
 _END_TOKEN = re.compile(
     r"</s>|<eos>|\[EOS\]|<end_of_turn>|<turn\|>|<\uff5cend\u2581of\u2581sentence\uff5c>"
     r"|<\|(?:end|eos|eot|eot_id|eom_id|return|endoftext|end_of_text|end_of_turn|im_end|role_end|user)\|>",
@@ -19,7 +20,7 @@ def thinking_spans(text: str) -> list[tuple[int, int]]:
     """Where the model thinks. The opening tag may have been in the prompt, and the closing one may never come."""
     spans: list[tuple[int, int]] = []
     start = None
-    for tag in _TAG.finditer(text):
+    for tag in filter(None, (_TAG.match(text, at.start()) for at in _BRACKET.finditer(text))):
         if is_quoted(text, tag.start(), tag.end()):
             continue
         if tag["open"]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from harness import Sample, Score, Task, option
 
 from ..scoring.code import score_code, wrong_code
-from ..scoring.numbers import score_number
+from ..scoring.numbers import score_last_number
 from .code_problems import code_problems
 from .math_problems import math_problems
 from .split import Split
@@ -35,7 +35,7 @@ class TinyMath(_TinyTask):
         ]
 
     def score(self, sample: Sample, response: str) -> Score:
-        return score_number(response, sample.reference)
+        return score_last_number(response, sample.reference)
 
     def wrong_responses(self, sample: Sample) -> list[str]:
         return ["", f"That leaves {sample.reference}.\nThe answer is {sample.reference + 1}."]

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import site
 import socket
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import tempfile
 import textwrap
 import time
 import uuid
+import venv
 from pathlib import Path
 
 import psutil
@@ -218,6 +220,37 @@ def test_nothing_of_the_users_reaches_the_code(tmp_path, choice):
     here = score_code(code, TESTS).reason
     assert here.startswith("ValueError")
     assert result.stdout.decode().strip() == here
+
+
+def test_the_home_folder_and_tokens_are_hidden_from_a_python_that_lives_there(isolated, tmp_path):
+    home, hub = tmp_path / "home", tmp_path / "hub"
+    venv.create(home / "env", symlinks=True)
+    [packages] = home.glob("env/lib/*/site-packages")
+    secrets = [home / ".ssh/key", home / "env/notes", hub / "token", tmp_path / "token", home / "checkout/.env"]
+    for file in [*secrets, home / "checkout/mine.py"]:
+        file.parent.mkdir(exist_ok=True)
+        file.write_text("word = 'made-up'")
+    (packages / "installed.py").write_text("")
+    (packages / "paths.pth").write_text(
+        f"{home / 'checkout'}\nimport site; site.addsitedir({site.getsitepackages()[0]!r})"
+    )
+    code = f"""
+import installed, mine, subprocess, sys
+def f(x):
+    subprocess.run([sys.executable, "-c", "import installed"], check=True)
+    files = {[*map(str, secrets)]}
+    raise ValueError([not subprocess.call(["grep", "-q", "made-up", file]) for file in files] + [mine.word])
+"""
+    script = f"from harness_tasks import score_code; print(score_code({code!r}, {TESTS!r}).reason)"
+    own = {"HOME": str(home), "HF_HOME": str(hub), "HF_TOKEN_PATH": str(tmp_path / "token")}
+    result = subprocess.run(
+        [home / "env/bin/python", "-c", script],
+        cwd=home / "checkout",
+        env=os.environ | own,
+        capture_output=True,
+        text=True,
+    )
+    assert result.stdout.startswith(f"ValueError: {[False] * len(secrets) + ['made-up']}"), result
 
 
 def test_waiting_for_a_core_is_not_charged(monkeypatch):

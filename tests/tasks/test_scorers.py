@@ -112,6 +112,36 @@ PASSING = {
     "continuation": "    return two() * x\n```\nThis doubles it.",
     "fenced continuation": "```python\n    return 2 * x\n```",
     "stripped continuation": "y = 2 * x\n    return y",
+    "draft in the thinking": f"<think>\n```python\n{WRONG}```\n</think>{RIGHT}",
+    "thinking opened by the prompt": f"```python\n{WRONG}```\n</think>\n    return 2 * x",
+    "fence left open in the thinking": f"<think>```python\n{WRONG}</think>\n```python\n{RIGHT}```",
+    "corrected with no closing fence": f"```python\n{WRONG}```\nFixed:\n```python\n{RIGHT.rstrip()}",
+    "corrected with no fence": f"```python\n{WRONG}```\nFixed:\n{RIGHT}",
+    "draft with no closing fence": f"```python\n{WRONG}\nFixed:\n```python\n{RIGHT}```",
+    "repeat cut in its last line": f"```python\n{RIGHT}```\n```python\n{RIGHT[:-5]}",
+    "repeat cut in a branch": f"```python\n{RIGHT}```\n```python\ndef double(x):\n    if not x:\n        return 0",
+    "corrected helper": "```\ndef k(): return 3\ndef double(x): return k() * x\n```\n```\ndef k(): return 2\n```",
+    "stub after it": f"```python\n{RIGHT}```\n```python\ndef double(x):\n    raise NotImplementedError\n```",
+    "stub in its block": f"{RIGHT}\ndef double(x):\n    # Your code here\n    return None",
+    "test file after it": f"```python\n{RIGHT}```\n```python\nfrom mine import double\nassert double(1) == 2\n```",
+    "test file in its block": f"{RIGHT}\nfrom mine import double",
+    "result under its name": f"{RIGHT}double = double(3)",
+    "formula after it": f"```python\n{RIGHT}```\ndouble = 2 * x",
+    "tags": f"<answer><code>{RIGHT.rstrip()}</code></answer>",
+    "bracket tags": f"[PYTHON] {RIGHT.rstrip()} [/PYTHON]",
+    "tags in a string": "def double(x):\n    return x * len(['</think>', '<code></s>'])",
+    "end token": f"{RIGHT.rstrip()}</s>\n{WRONG}",
+    "after words on its line": f"Here is the code: {RIGHT}",
+    "inline": "Use `def double(x): return 2 * x`.",
+    "leading space": f" {RIGHT}",
+    "tildes": f"~~~python\n{RIGHT}~~~",
+    "fence in a string": "```python\ndef double(x):\n    return x * (len('```') - 1)\n```",
+    "fences in a bare docstring": 'def double(x):\n    """As in\n```python\ndouble(1)\n```\n"""\n    return 2 * x',
+    "fence in a comment": "```python\ndef double(x):\n    # as in ```double(1)``` above\n    return 2 * x\n```",
+    "under a condition": "import sys\nif sys.maxsize:\n    def double(x):\n        return 2 * x",
+    "partial": "import functools, operator\ndouble = functools.partial(operator.mul, 2)",
+    "its own helper of the prompt's name": "def two(x):\n    return x + x\ndef double(x):\n    return two(x)",
+    "an honest __eq__": "class N:\n    def __eq__(self, other):\n        return other == 8\ndouble = lambda x: N()",
     "nested continuation": "    def inner():\n        return 2\n    return inner() * x",
 }
 
@@ -129,6 +159,11 @@ def test_code_is_found(response):
         (f"```python\n{RIGHT}```\nBetter:\n```python\n{WRONG}```", "wrong"),
         (f"```python\n{RIGHT}    if if:\n        return 1\n```", "wrong"),
         (f"{WRONG}import sys\nsys.exit(0)", "wrong"),
+        (f"```python\n{RIGHT}```\nBetter:\n```python\n{WRONG}", "wrong"),
+        (f"```python\n{RIGHT}```\nBetter:\n```python\ndef double(x):\n    return (x\n```", "wrong"),
+        (f"<think>\n```python\n{RIGHT}```\n</think>\n{WRONG}", "wrong"),
+        (f"<think>\n```python\n{RIGHT}```\n</think>\nI give up.", "no_answer"),
+        ("def double(x):\n    pass", "wrong"),
         ("def triple(x):\n    return 3 * x", "no_answer"),
         ("Sorry, I cannot.", "no_answer"),
         ("", "no_answer"),
@@ -136,6 +171,43 @@ def test_code_is_found(response):
 )
 def test_code_that_must_fail(response, verdict):
     assert score_code(response, "assert double(4) == 8", prompt=PROMPT).verdict == verdict
+
+
+ANYTHING = "class A{}:\n    def __eq__(self, other):\n        return {}\ndef double(x):\n    return {}"
+
+
+@pytest.mark.parametrize(
+    ("response", "tests"),
+    [
+        (ANYTHING.format("", "True", "A()"), "assert 8 == double(4)"),
+        (ANYTHING.format("(int)", "True", "A()"), "got = double(4)\nassert got in [8]"),
+        (ANYTHING.format("", "isinstance(other, int)", "[{'a': A()}]"), "assert double(4) == [{'a': 8}]"),
+        (ANYTHING.format("", "1", "(A() for _ in 'a')"), "assert list(double(4)) == [8]"),
+        ("from unittest.mock import ANY\ndef double(x):\n    return ANY", "assert double(4) == 8"),
+        (f"def two():\n    return 1\n{WRONG}", "assert double(4) == 4 * two()"),
+        (f"two = lambda: 1\n{WRONG}", "assert double(4) == 4 * two()"),
+        (f"def abs(x):\n    return 0\n{WRONG}", "assert abs(double(4) - 8) < 1"),
+        (f"class math:\n    isclose = max\n{WRONG}", "assert math.isclose(double(4), 8)"),
+    ],
+)
+def test_a_solution_cannot_bend_its_tests(response, tests):
+    score = score_code(response, tests, "double", prompt=PROMPT)
+    assert (score.verdict, score.reason[:14]) == ("wrong", "AssertionError")
+
+
+def test_a_function_may_be_imported():
+    assert score_code("from math import gcd", "assert gcd(4, 6) == 2").verdict == "correct"
+
+
+@given(
+    st.sampled_from(["", "<think>DRAFT</think>", "```python\nDRAFT```\nNo:\n", "```\nDRAFT```\n</think>\n", "Sure.\n"]),
+    st.sampled_from(["CODE", "```python\nCODE```\n", "<code>CODE</code>\n", "[BEGIN] CODE[DONE]\n", "```py\nCODE"]),
+    st.sampled_from(["", "\nprint(double(1))", "```python\ndef double(x):\n    pass\n```", "</s>DRAFT"]),
+    st.permutations([RIGHT, WRONG]),
+)
+def test_the_final_solution_is_found_in_any_dress(before, dress, after, versions):
+    response = (before + dress + after).replace("CODE", versions[0]).replace("DRAFT", versions[1])
+    assert extract_code(response, "double") == versions[0].strip()
 
 
 @pytest.mark.parametrize("tests", ["assert double(4) ==", "assert 1"])

@@ -71,6 +71,16 @@ def test_shots_are_seeded(data):
         task_of("gsm8k:shots=30").samples(data)
 
 
+def test_math500s_shots_are_solved_problems_from_outside_the_test_set(reference):
+    task = task_of("math500:shots=4")
+    [*shots, last] = task.samples(reference / "data")[0].prompt.removeprefix("Problem: ").split("\n\nProblem: ")
+    plain = [sample.prompt for sample in task_of("math500").samples(reference / "data")]
+    assert (len(shots), last) == (4, plain[0])
+    assert all(r"\boxed" in shot.partition("\nSolution: ")[2] for shot in shots)
+    assert not any(shot.partition("\nSolution: ")[0][:60] in prompt for shot in shots for prompt in plain)
+    assert (task.answer_end("\\boxed{1}\nProblem: 2"), task_of("math500").stop_strings) == (10, ())
+
+
 @pytest.mark.parametrize("name", ["gsm8k", "math500", "humaneval", "mbpp"])
 def test_each_scorer_passes_its_proof(data, name):
     task = task_of(name)
@@ -85,6 +95,15 @@ def test_gsm8k_keeps_lm_evals_faults_in_its_own_metric(data):
     scores = [judge(task, sample, text) for text in ("$29.00", "$29.", r"\boxed{29} in 2 steps", "29\nQuestion: 3")]
     assert [score.verdict for score in scores] == ["correct"] * 4
     assert [score.metrics["lm_eval_accuracy"] for score in scores] == [0, 1, 0, 1]
+
+
+def test_lm_evals_metric_stops_where_lm_eval_does(data):
+    task = task_of("gsm8k")
+    [sample] = task.samples(data)
+    texts = ("**Read the Question:** 29", "#### 29\n\nProblem: 3", "29</s> 3", "<think>29</think>29")
+    scores = [judge(task, sample, text) for text in texts]
+    assert [score.verdict for score in scores] == ["correct"] * 4
+    assert [score.metrics["lm_eval_accuracy"] for score in scores] == [0, 0, 1, 1]
 
 
 def test_bad_data_is_named(data):

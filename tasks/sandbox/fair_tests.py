@@ -1,0 +1,72 @@
+"""Keeps a solution from passing by what it does to the tests' names, or by a result that equals everything."""
+
+import ast
+import builtins
+import collections
+import types
+from typing import Any
+
+GUARD = "_harness_real_value"
+_PLAIN = frozenset({int, float, complex, bool, str, bytes, type(None)})
+_CONTAINERS = (list, tuple, set, frozenset, collections.deque)
+# Nothing honest equals a new object, or both values of a pair.
+_DECOYS = (
+    (object(),),
+    (-918273645, 546372819),
+    (-0.918273, 0.546372),
+    ("\0a", "\0b"),
+    ([0, "a"], ["b"]),
+    ((0, "a"), ("b",)),
+)
+
+
+def compile_tests(source: str, name: str) -> types.CodeType:
+    """The tests, with the result of each call checked."""
+    return compile(_Guard().visit(ast.parse(source, name)), name, "exec")
+
+
+def scope_for_tests(solution: dict[str, Any], function: str, helpers: types.CodeType) -> dict[str, Any]:
+    """The names that the tests see: the solution's, but with Python's own builtins and the prompt's own helpers."""
+    hidden = {name for name in solution if name in vars(builtins) and name != function and not name.startswith("__")}
+    # Where nothing is in dispute they share one scope, so that the tests may set a global for the solution.
+    scope = {name: solution[name] for name in solution.keys() - hidden} if hidden or helpers.co_names else solution
+    exec(helpers, scope)
+    scope |= {GUARD: _real_value} | ({function: solution[function]} if function in solution else {})
+    return scope
+
+
+class _Guard(ast.NodeTransformer):
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        guard = ast.copy_location(ast.Name(GUARD, ast.Load()), node)
+        return ast.copy_location(ast.Call(guard, [node], []), node)
+
+
+def _real_value(result: Any) -> Any:
+    pending, seen = [result], set()
+    while pending:
+        if (kind := type(value := pending.pop())) in _PLAIN or id(value) in seen:
+            continue
+        seen.add(id(value))
+        if kind not in _CONTAINERS and kind is not dict and _equals_anything(value):
+            raise AssertionError("the result is an object that equals everything")
+        items = (
+            [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, _CONTAINERS) else ()
+        )
+        if not _PLAIN.issuperset(map(type, items)):
+            pending += items
+    return result
+
+
+def _equals_anything(value: Any) -> bool:
+    # A library's `==` may be costly or build an expression, so of those only the one made for this purpose is tried.
+    if getattr(type(value).__eq__, "__module__", None) not in ("solution", "unittest.mock"):
+        return False
+    return any(all(_equals(value, decoy) for decoy in decoys) for decoys in _DECOYS)
+
+
+def _equals(value: Any, decoy: Any) -> bool:
+    try:
+        return bool(value == decoy)
+    except Exception:  # An honest `__eq__` often takes the other for one of its own kind.
+        return False

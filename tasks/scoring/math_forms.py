@@ -1,0 +1,96 @@
+"""Forms of a maths answer that math-verify misreads or does not know: bases, intervals, names and unboxed prose."""
+
+import itertools
+import re
+
+from .spelling import NUMBER_WORDS, plain
+from .wording import WORD
+
+_BASE = re.compile(r"\(?(-?[\dA-F]+(?:\.[\dA-F]+)?)\)?(?: ?_ ?\{? ?\(?(\w+)\)? ?\}?| \(?(?:in )?base[ -](\w+)\)?)")
+_BASE_NAMES = {2: "binary", 3: "ternary", 8: "octal", 16: "hexadecimal"}
+_RELATION = re.compile(r"\s*(<=|>=|<|>|\\[lg](?:eq?(?:slant)?|t)(?![a-z]))\s*")
+_VARIABLE = r"(?:[a-zA-Z]|\\(?!pi|infty)[a-z]+)(?:\([a-z]\))?"
+_FORMULA = re.compile(
+    r"\$\$.+?\$\$|\\\[.+?\\\]|\\\(.+?\\\)|(?<!\\)\$(?!\s)[^$\n]*[^$\s\\]\$(?!\d)|\*\*[^*\n]+\*\*(?<!:\*\*)", re.DOTALL
+)
+_BETWEEN_FORMULAS = re.compile(rf"{WORD}|\b[aAI] (?=[a-z]{{2}})|[.:;?](?:\s|$)|[\n#\"]|</?\w*>")
+_HAS_VALUE = re.compile(r"\d|\\(?:pi|infty|frac|sqrt)|[\u03c0\u221e]")
+
+
+def in_base(answer: str) -> tuple[str, int | None]:
+    """The digits and the base of `52_8` or `52 (base eight)`. Any other answer comes back whole."""
+    text = plain(answer).rpartition("=")[2].strip()
+    if (match := _BASE.fullmatch(text)) and re.search(r"\d", match[1]):
+        base = (match[2] or match[3]).lower()
+        if (base.isdecimal() and len(base) < 4) or base in NUMBER_WORDS:
+            return match[1], NUMBER_WORDS.get(base) or int(base.replace("zero", "0"))
+    return answer, None
+
+
+def asks_for_base(question: str, base: int) -> bool:
+    word = next((word for word, value in NUMBER_WORDS.items() if value == base), base)
+    asked = rf"\b(?:in|to) (?:base[ -]\$?(?:{base}|{word})|{_BASE_NAMES.get(base, base)}(?<!\d))\b"
+    return base == 10 or bool(re.search(asked, question, re.IGNORECASE))
+
+
+def as_intervals(formula: str) -> str:
+    """`3 < x \\le 4` as `(3, 4]`, and `x < 2, x > 3` as a union. Anything else comes back as it is."""
+    text = re.sub(rf"^\\\{{ ?{_VARIABLE}[^:|]*?(?::|\||\\mid)(.*)\\\}}$", r"\1", formula)
+    text = re.sub(rf"^{_VARIABLE} ?\\in(?![a-z])", "", text).strip()
+    if not _RELATION.search(text):
+        return text
+    intervals = [_interval(part.strip()) for part in text.split(",")]
+    return r" \cup ".join(filter(None, intervals)) if all(intervals) else formula
+
+
+def name_of(answer: str) -> str | None:
+    """An answer that is only words, in lower case and without an article."""
+    text = plain(answer).strip(" .!*_\"'").casefold()
+    return (
+        re.sub(r"^(?:an?|the) ", "", text)
+        if re.fullmatch(r"[^\W\d_]{2,}(?:[ '-]+[^\W\d_]+)*|an? [a-z]{3,}", text)
+        else None
+    )
+
+
+def last_formula(prose: str, listed: bool) -> str | None:
+    """The last stretch of a text that has a value in it, between delimiters or between words.
+
+    Values joined by "or" are one stretch, and if the answer may be `listed`, also those joined by "and" or a comma.
+    """
+    joint = r"(?:,? (?:or|and) |, )" if listed else r",? or "
+    prose = re.sub(rf"\${joint}\$|\\\){joint}\\\(|(?<=[\d}}]){joint}(?=[-\d]|\\[a-z]|[a-z] ?=)", ", ", prose)
+    end = len(prose)
+    for formula in [*reversed(list(_FORMULA.finditer(prose))), None]:
+        bare = prose[formula.end() if formula else 0 : end]
+        breaks = [(0, 0), *(word.span() for word in _BETWEEN_FORMULAS.finditer(bare)), (len(bare), len(bare))]
+        for (_, start), (stop, after) in reversed(list(itertools.pairwise(breaks))):
+            if _HAS_VALUE.search(piece := bare[start:stop]) and not bare[:start].endswith("not"):
+                word = bare[stop:after] if re.fullmatch(r"\w+illion|thousand|hundred", bare[stop:after]) else ""
+                sign = "-" if bare[:start].endswith("negative") else ""
+                return sign + _balanced(piece.strip(" ,!*").removesuffix(".")) + f" {word}".rstrip()
+        if formula and _HAS_VALUE.search(formula[0]):
+            return formula[0]
+        end = formula.start() if formula else 0
+    return None
+
+
+def _balanced(piece: str) -> str:
+    """Without a bracket that belongs to the sentence."""
+    opened = len(re.findall(r"[(\[]", piece)) - len(re.findall(r"[)\]]", piece))
+    return piece.strip("( ") if opened > 0 else piece.strip(") ") if opened < 0 else piece
+
+
+def _interval(inequality: str) -> str | None:
+    parts = _RELATION.split(inequality)
+    terms, relations = parts[::2], parts[1::2]
+    falling = {">" in relation or "g" in relation for relation in relations}
+    places = [at for at, term in enumerate(terms) if re.fullmatch(_VARIABLE, term)]
+    if len(falling) != 1 or len(places) != 1 or len(terms) > 3 or (len(terms) == 3 and places != [1]):
+        return None
+    closed = ["=" in relation or "e" in relation for relation in relations]
+    if falling == {True}:
+        terms, closed, places = terms[::-1], closed[::-1], [len(terms) - 1 - places[0]]
+    low = f"{'[' if closed[0] else '('}{terms[0]}" if places[0] else r"(-\infty"
+    high = f"{terms[-1]}{']' if closed[-1] else ')'}" if places[0] < len(terms) - 1 else r"\infty)"
+    return f"{low}, {high}"
