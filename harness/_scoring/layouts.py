@@ -75,7 +75,7 @@ def turns(value: Any) -> list[tuple[str, str]]:
         text = next((message[key] for key in ("content", "value", "prompt") if key in message), None)
         if not isinstance(text, str) or not (role := message.get("role") or message.get("from")):
             return []
-        role = str(role).lower()
+        role = str(role).strip().lower()
         found.append(({"human": "user", "gpt": "assistant", "bot": "assistant"}.get(role, role), text))
     return found
 

@@ -38,7 +38,7 @@ class Questions:
     def find(self, asked: Any) -> list[Sample]:
         """The samples that fit best: one, unless the task asks the same twice or not at all."""
         if chat := turns(asked):  # Earlier turns are solved examples.
-            last = next((text for role, text in reversed(chat) if role == "user"), "")
+            last = next((text for role, text in reversed(chat) if role == "user"), chat[-1][1])
             if chat[-1][0] == "assistant":
                 asked = asked[:-1]
             found = self._equal.get(_spaced(_joined(asked))) or self._find(_spaced(last))
@@ -76,7 +76,7 @@ def _whole_in(part: str, text: str) -> int:
         return -1
     preceding, following = text[:start][-1:], text[start + len(part) :][:1]
     opens = part[1].isupper() or preceding.isalpha() or preceding in ".?!:>]\"'`"
-    closes = part[-2] in '.?!$]"`' or following in ".?!<`" or following.isupper()
+    closes = part[-2] in '.?!$]"`' or following in ".?!<[#`" or following.isupper()
     return start if opens and closes else -1
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from harness import Row, UsageError
 
 from .chat import Messages, is_chat, split_reply
-from .columns import cell, fill, find_column, placeholders
+from .columns import cell, fill, find_column, note, placeholders
 from .settings import Settings
 
 QUESTIONS = ("question", "prompt", "problem", "input", "query", "text")
@@ -25,6 +25,7 @@ class Prompts:
         if settings.prompt is None:
             self._system = find_column(rows, SYSTEMS, "prompt")
             self._parts = _parts(rows)
+            _check_gaps(rows, self._parts)
         else:
             self._parts = _placeholders(settings, rows[0])
         self.columns = [*self._parts, *filter(None, [self._system])]
@@ -89,6 +90,16 @@ def _parts(rows: Sequence[Row]) -> list[str]:
         )
     contexts = [name for name in CONTEXTS if find_column(rows, [name], "prompt")]
     return [name for name in (instruction, *contexts, question) if name]
+
+
+def _check_gaps(rows: Sequence[Row], parts: list[str]) -> None:
+    """A passage in merged cells is in the first of their rows only."""
+    for name in parts[:-1] if parts[-1] not in CONTEXTS else parts:
+        gaps = [row for row in rows if not (row.column(name) and cell(row, name, blank=True).strip())]
+        if gaps and name in INSTRUCTIONS and parts[-1] == "input":
+            raise UsageError(f"{gaps[0].place}: '{name}' is empty")
+        if 0 < len(gaps) < len(rows):
+            note(f"'{name}' is empty in {len(gaps)} of {len(rows)} rows, first at {gaps[0].place}")
 
 
 def _placeholders(settings: Settings, first: Row) -> list[str]:

@@ -115,7 +115,11 @@ def test_instruction_context_and_input_all_reach_the_model(load, capsys):
     ]
     _, samples = load({"q.jsonl": as_lines(rows)})
     assert [each.prompt for each in samples] == ["Add.\n\n2, 3", "Name a prime.", "Count the cats.\n\nTwo cats."]
-    assert "leaves out 'text', 'hint'" in capsys.readouterr().err
+    notes = capsys.readouterr().err
+    assert "leaves out 'text', 'hint'" in notes
+    assert "'context' is empty in 2 of 3 rows" in notes
+    with pytest.raises(UsageError, match="line 1: 'instruction' is empty"):
+        load({"r.jsonl": as_lines([rows[1] | {"instruction": None, "input": "2, 3"}])})
     load({"t.yaml": "data: q.jsonl\nprompt: '{instruction}'"})
     assert "leaves out 'input', 'text', 'context';" in capsys.readouterr().err
 
