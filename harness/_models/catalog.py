@@ -12,7 +12,7 @@ _LLADA21 = ModelSpec(
     "llada2.1-mini",
     "inclusionAI/LLaDA2.1-mini",
     summary="LLaDA2.1-mini, block-causal mixture of experts that edits its tokens, 33 GB",
-    decoder_defaults={"block_length": 32, "edit.threshold": 0.7, "edit.edit_threshold": 0.5},  # Its "quality" mode.
+    decoder_defaults={"edit.threshold": 0.7, "edit.edit_threshold": 0.5},  # Its "quality" mode.
     own_decoder="edit",
 )
 _TRADO = ModelSpec(
@@ -73,7 +73,6 @@ def register_models() -> list[ModelSpec]:
             "inclusionAI/LLaDA2.0-mini",
             "dad945cac317da394b390f82c7b40691d8a881ed",
             "LLaDA2.0-mini, block-causal mixture of experts, 33 GB",
-            decoder_defaults={"block_length": 32},
         ),
         _LLADA21,
         _TRADO,

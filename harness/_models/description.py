@@ -75,7 +75,7 @@ class ModelDescription:
     def _settle_tokens(self, traits: Traits) -> None:
         """What the user states comes first, then what the backend states, then the files."""
         spec, backend, checkpoint = self.spec, self.implementation, self.checkpoint
-        self.tokenizer = backend.tokenizer if backend else None
+        self.tokenizer: Any = backend.tokenizer if backend else None
         if self.tokenizer is None:
             known = class_name(checkpoint.json("config.json")) in FAMILIES
             self.tokenizer = load_tokenizer(checkpoint, known, spec.trust_remote_code and not self.reference)
