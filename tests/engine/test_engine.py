@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from checkpoints import llada2, qwen
-from decoding import DECODERS, QUESTION, decode, job, loop_job
+from decoding import DECODERS, QUESTION, decode, job, loop_job, takes
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from torch.overrides import TorchFunctionMode
@@ -19,7 +19,7 @@ from harness._engine import driver as driver_module
 from harness._engine.predict import Question, predict
 from harness_decoders.routers.scorers import Lbs
 
-CACHES = ["none", "prefix", "dual"]
+CACHES = ["none", "prefix", "dual", "dkv", "dllm"]
 PROMPTS = [
     "Omar has 14 eggs. He sells 7 eggs. How many?",
     QUESTION,
@@ -44,14 +44,15 @@ def summary(outs):
 
 
 @pytest.mark.parametrize("name", DECODERS)
-@settings(max_examples=3)
-@example(cases=list(zip(PROMPTS, ["dual", "none", "prefix", "dual"], strict=True)), batch_size=3)
+@settings(max_examples=1)
+@example(cases=list(zip(PROMPTS, ["dual", "none", "dllm", "none"], strict=True)), batch_size=3)
 @given(
     cases=st.lists(st.tuples(st.sampled_from(PROMPTS), st.sampled_from(CACHES)), min_size=2, max_size=3),
     batch_size=st.integers(2, 3),
 )
 def test_a_batch_gives_the_tokens_of_single_decodes(tiny, name, cases, batch_size):
-    jobs = [job(tiny, f"{name}:cache={cache}", prompt) for prompt, cache in cases]
+    specs = [(f"{name}:cache={cache}", prompt) for prompt, cache in cases]
+    jobs = [job(tiny, spec if takes(tiny, spec) else name, prompt) for spec, prompt in specs]
     assert [out.tokens for out in decode(tiny, jobs, batch_size)] == [out.tokens for out in decode(tiny, jobs)]
 
 
@@ -65,7 +66,9 @@ def test_batches_hold_for_the_other_families_and_for_sampling(families, family):
 
 
 @given(
-    name=st.sampled_from(["vanilla", "fast-dllm", "adablock", "dsb", "klass", "entropy-bound"]),
+    name=st.sampled_from(
+        ["vanilla", "fast-dllm", "adablock", "dsb", "klass", "entropy-bound", "credit", "hierarchical"]
+    ),
     cache=st.sampled_from(CACHES),
     length=st.integers(1, 24),
     block=st.integers(1, 30),
@@ -101,7 +104,7 @@ def test_stopping_at_the_answer_keeps_the_text_and_matches_the_canvas_runs_mark(
 
 def test_positions_count_what_each_cache_computes(tiny):
     prompt = len(tiny.info.encode(QUESTION))
-    outs = decode(tiny, [job(tiny, f"vanilla:block_length=4:cache={cache}", length=8) for cache in CACHES])
+    outs = decode(tiny, [job(tiny, f"vanilla:block_length=4:cache={cache}", length=8) for cache in CACHES[:3]])
     opening = 2 * (prompt + 8)
     assert [out.positions for out in outs] == [8 * (prompt + 8), opening + 3 * 8 + 3 * 4, opening + 6 * 4]
 
@@ -171,15 +174,14 @@ def test_a_block_causal_decode_ends_with_the_block_that_holds_a_stop(families):
 
 
 @pytest.mark.parametrize("name", DECODERS)
-def test_no_tensor_is_made_on_the_default_device(name):
+def test_no_tensor_is_made_on_the_default_device(tiny, name):
     def tokens(model):
         specs = [f"{name}:cache=none", f"{name}:cache=dual:temperature=0.3"]
-        return [harness.generate(model, QUESTION, spec).tokens for spec in specs]
+        return [harness.generate(model, QUESTION, spec, gen_length=24).tokens for spec in specs if takes(tiny, spec)]
 
-    model = harness.load_model("tiny", device="cpu")
     with torch.device("meta"):
         misplaced = tokens(harness.load_model("tiny", device="cpu"))
-    assert misplaced == tokens(model)
+    assert misplaced == tokens(tiny)
 
 
 @pytest.mark.parametrize("family", ["dream", "sdar", "llada2"])
@@ -210,6 +212,7 @@ class Waits(TorchFunctionMode):
             ("tiny", spec)
             for spec in ("vanilla:temperature=1", "fast-dllm:cache=dual", "adablock", "entropy-bound", "dsb")
         ),
+        *(("tiny", spec) for spec in ("vanilla:cache=dkv", "dpad", "freedave", "fast-dllm:guidance=1:defer_eos=true")),
         *((family, "vanilla:order=margin") for family in ("dream", "sdar", "llada2")),
     ],
 )

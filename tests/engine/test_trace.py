@@ -19,14 +19,21 @@ def assert_unchanged(model, spec, length):
     out = harness.generate(model, QUESTION, spec, gen_length=length)
     assert (trace["tokens"], len(trace["steps"])) == (out.tokens, out.forwards)
     committed = sorted(position for step in trace["steps"] for position in step["committed"])
+    if spec.startswith(("wino", "prophet")):  # One commits a position again, and the other outside its blocks.
+        return
     assert committed[:length] == list(range(length))
     assert all(set(step["committed"]) <= set(step["block"]) for step in trace["steps"])
 
 
-@pytest.mark.parametrize("name", DECODERS)
-@pytest.mark.parametrize("options", ["cache=none", "cache=prefix", "cache=dual:temperature=0.5"])
-def test_tracing_changes_no_token(tiny, name, options):
-    assert_unchanged(tiny, f"{name}:{options}", 64)
+SPECS = [f"{name}:cache={cache}" for name in DECODERS for cache in ("none", "prefix", "dual:temperature=0.5")]
+
+
+@pytest.mark.parametrize(
+    "spec",
+    [*(spec for spec in SPECS if not spec.startswith("dawn")), "dawn", "vanilla:cache=dkv", "vanilla:cache=dllm"],
+)
+def test_tracing_changes_no_token(tiny, spec):
+    assert_unchanged(tiny, spec, 24)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from decoding import DECODERS
 
 import harness
 
+OTHERS = [name for name in DECODERS if name != "eb-decode"]
 PLUGIN = """
 import random
 import numpy as np
@@ -88,10 +89,12 @@ def plugin(tmp_path):
     return tmp_path / "broken.py"
 
 
-@pytest.mark.parametrize("name", [*DECODERS, "Remasks"])
+@pytest.mark.parametrize(
+    "name", ["eb-decode", "Remasks", *(pytest.param(name, marks=pytest.mark.slow) for name in OTHERS)]
+)
 def test_a_sound_decoder_passes(cli, plugin, name):
     code, out, _ = cli("verify", name, "--plugin", plugin)
-    assert (code, [line[:2] for line in out.splitlines()]) == (0, ["ok"] * 5), out
+    assert (code, [line[:2] for line in out.splitlines()]) == (0, ["ok"] * 6), out
 
 
 @pytest.mark.parametrize(

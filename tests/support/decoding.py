@@ -2,13 +2,15 @@
 
 import functools
 
+from harness import Unsuitable
 from harness._engine.job import Job
 from harness._plugins.registry import Registry
 from harness._plugins.specs import resolve_decoder
 
 QUESTION = "Tom has 10 shells. He gives away 8. Then he finds 8 more. How many are left?"
 REGISTRY = Registry()
-DECODERS = list(REGISTRY.decoders)
+# Every decoder that suits `tiny`.
+DECODERS = [name.replace("prophet", "prophet:phrase=The answer is") for name in REGISTRY.decoders if name != "edit"]
 
 
 @functools.cache
@@ -21,6 +23,13 @@ def _ready(model, spec, length):
 def job(model, spec, prompt=QUESTION, length=64, **rules):
     decoding, loop, context = _ready(model, spec, length)
     return decoding.job(loop, context, model.info.encode(prompt), **rules)
+
+
+def takes(model, spec):
+    try:
+        return bool(job(model, spec))
+    except Unsuitable:
+        return False
 
 
 def loop_job(model, loop, length=16, prompt=QUESTION, **rules):
