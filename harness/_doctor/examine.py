@@ -1,5 +1,7 @@
 """The checks, in their order."""
 
+import contextlib
+import gc
 import tempfile
 from collections.abc import Iterator, Sequence
 from functools import partial
@@ -7,10 +9,10 @@ from pathlib import Path
 
 import torch
 
-from .._api.errors import UsageError
+from .._api.errors import HarnessError
 from .._api.task import Verdict
 from .._files.source import released
-from .._models.devices import Unavailable, choose_devices, choose_dtype, free_memory, unusable_gpu
+from .._models.devices import Unavailable, choose_devices, choose_dtype, free_memory, release_memory, unusable_gpu
 from .._models.gpus import INSTALL_PAGE, driver_version
 from .._plugins.registry import Registry
 from .._run.environment import environment
@@ -38,16 +40,34 @@ def examine(registry: Registry, models: Sequence[str], device: str | None, dtype
         return
     yield _software(devices, chosen)
     decoders, caches = _built_in(registry, "decoder"), _built_in(registry, "cache")
+    if devices[0].type == "cuda" and torch.get_float32_matmul_precision() != "highest":
+        remedy = "The checks below run without it. For a run in true float32, unset TORCH_ALLOW_TF32_CUBLAS_OVERRIDE."
+        yield Finding("warn", "TF32", "is on, so float32 products keep only float16's precision", remedy)
     with tempfile.TemporaryDirectory(prefix="harness-doctor-") as temporary:
         folder = Path(temporary)
-        yield from Paths(registry, folder, name, chosen).findings(decoders, caches)
-        yield attempt(routers.TITLE, routers.REMEDY, partial(routers.check_training, registry, decoders, folder, name))
+        with _true_float32():
+            yield from Paths(registry, folder, name, chosen).findings(decoders, caches)
+            train = partial(routers.check_training, registry, decoders, folder, name)
+            yield attempt(routers.TITLE, routers.REMEDY, train)
         yield from check_pace(folder, devices[0], chosen)
+    gc.collect()  # What these checks held must not count against the user's models.
+    release_memory()
     remedy = (
         "Tasks that run generated code cannot be scored here. Score the run on another machine with `harness score`."
     )
     yield attempt("sandbox", remedy, partial(_sandbox, registry))
-    yield from check_models(specs, devices, dtype)
+    with _true_float32():
+        yield from check_models(specs, devices, dtype)
+
+
+@contextlib.contextmanager
+def _true_float32() -> Iterator[None]:
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(before)
 
 
 def _built_in(registry: Registry, kind: str) -> list[str]:
@@ -78,7 +98,7 @@ def _sandbox(registry: Registry) -> Finding:
         sample = task.samples(None)[0]
         score = task.score(sample, sample.solution or "")
         if score.verdict != Verdict.CORRECT:
-            raise UsageError(f"{name} gave a right answer the verdict '{score.verdict}': {score.reason}")
+            raise HarnessError(f"{name} gave a right answer the verdict '{score.verdict}': {score.reason}")
         if score.sandbox == "isolated":
             return Finding("ok", "sandbox", "isolated: generated code has no network, and cannot write to your files")
         if score.sandbox:

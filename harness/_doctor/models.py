@@ -16,12 +16,13 @@ from .._models.description import ModelDescription
 from .._models.devices import choose_dtype, free_memory, out_of_memory, release_memory, require_memory, torch_dtype
 from .._run.estimate import memory_bytes
 from .findings import REPORT_IT, Finding, attempt
-from .paths import TOLERANCES, row_errors
+from .paths import row_errors
 from .plain import Floats
 from .replay import on_host
 
 _QUESTION = "A box holds 12 eggs. Mia buys 3 boxes and breaks 5 eggs. How many whole eggs does she have?"
 _LONG_PROMPT = 1024
+_TOLERANCES = {"float32": 2e-3, "float16": 0.03, "bfloat16": 0.15}  # Wider than for two layers, and both sides round.
 
 
 def check_models(specs: Sequence[ModelSpec], devices: Sequence[torch.device], dtype: str | None) -> Iterator[Finding]:
@@ -113,7 +114,7 @@ def _logits(title: str, model: ModelDescription, device: str, dtype: str) -> Fin
     # Over many layers, 16-bit rounding throws single rows far out, in either implementation.
     error_of_rows = float((np.max if dtype == "float32" else np.median)(row_errors(ours, theirs)))
     other = getattr(own.implementation, "runs", "transformers")
-    limit = max(TOLERANCES[dtype], 2e-3)
+    limit = _TOLERANCES[dtype]
     if error_of_rows <= limit:
         return Finding("ok", title, f"within {error_of_rows:.1e} of {other}, in {dtype}")
     remedy = f"Run the model as {model.name}:backend=transformers, which runs that code. {REPORT_IT}."

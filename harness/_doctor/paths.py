@@ -20,7 +20,7 @@ from .replay import finish, on_host, play
 from .specimens import KINDS, write_specimen
 
 # The largest error of a row of logits, relative to the row's spread. docs/gpu.md sets them beside measured errors.
-TOLERANCES = {"float32": 5e-4, "float16": 0.015, "bfloat16": 0.1}
+TOLERANCES = {"float32": 5e-4, "float16": 0.01, "bfloat16": 0.08}
 
 _FULL, _GROUPED, _BLOCKS = list(KINDS)[:3]
 _PROMPT, _CANVAS, _BLOCK = 21, 8, 4

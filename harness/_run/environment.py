@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from .._files.digest import digest
-from .._models.devices import attention_backend, choose_dtype, device_name, host_threads
+from .._models.devices import attention_backend, device_name, host_threads
 from .._version import VERSION
 
 
-def environment(devices: Sequence[torch.device], dtype: str | None = None) -> dict[str, Any]:
+def environment(devices: Sequence[torch.device], dtype: str) -> dict[str, Any]:
     """What a timing depends on. No host name: equal machines of a cluster count as one."""
     return {
         "hardware": {
@@ -29,7 +29,7 @@ def environment(devices: Sequence[torch.device], dtype: str | None = None) -> di
             "cuda": torch.version.cuda,
             "transformers": version("transformers"),
             # Not under "hardware", which must equal a stored baseline's for the gate to compare TPS.
-            "attention": attention_backend(devices[0], choose_dtype(dtype, devices[0])),
+            "attention": attention_backend(devices[0], dtype),
             "host_threads": host_threads(devices[0]),
         },
     }

@@ -76,14 +76,15 @@ def test_it_passes_here_and_leaves_nothing_behind(cli, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_kernel_that_ignores_its_mask_fails_the_masked_paths_alone(cli):
+def test_a_kernel_that_ignores_its_mask_fails_the_masked_paths_alone(cli, only):
+    only("paths", "pace")
     with second_device() as device:
         device.faults["scaled_dot_product_attention"] = no_mask
         code, out, _ = cli("doctor", "--device", NAME, "--dtype", "float32")
     failed = {title for title, status in statuses(out).items() if status == "FAIL"}
     masked = {"block-causal mask", "experts in groups", "block cache", "long prompt", "packed batch with masks"}
-    assert code == 1 and failed == masked | {"wino: probe", "router training"}, out
-    assert "Not ready: 7 checks failed" in out and "sets the pace" in out
+    assert code == 1 and failed == masked | {"wino: probe"}, out
+    assert "Not ready: 6 checks failed" in out and "sets the pace" in out
 
 
 @pytest.mark.parametrize(
@@ -147,6 +148,18 @@ def test_the_slower_of_host_and_device_sets_the_pace():
     assert (slow_host.status, slow_device.status) == ("warn", "ok")
     assert "1.50 times its floor" in slow_host.detail and "the host sets" in slow_host.detail
     assert "the device sets" in slow_device.detail
+
+
+def test_checks_run_in_true_float32_and_put_the_setting_back(cli, only, monkeypatch):
+    only()
+    seen = []
+    monkeypatch.setattr(Paths, "findings", lambda *_: seen.append(torch.get_float32_matmul_precision()) or [])
+    torch.set_float32_matmul_precision("high")
+    try:
+        assert cli("doctor", "--device", "cpu")[0] == 0
+        assert (seen, torch.get_float32_matmul_precision()) == (["highest"], "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_a_gpu_that_cannot_be_used_fails_and_a_typo_is_a_usage_error(cli, only, monkeypatch):

@@ -93,6 +93,37 @@ def test_guidance():
     check_on_both("tiny", "fast-dllm:guidance=1")
 
 
+BACKEND = """
+import torch, harness
+
+class Table(harness.Backend):
+    block_size = {block_size}
+    def load(self, device, dtype):
+        self.table = torch.randn(672, 672, generator=torch.Generator().manual_seed(0)).to(device, dtype)
+    def logits(self, ids):
+        return self.table[ids].cumsum(1)
+    def block_causal_logits(self, ids, visible):
+        return visible.float() @ self.table[ids]
+
+@harness.hookimpl
+def register_models():
+    return [harness.ModelSpec("table", {folder!r}, backend=Table, dtype="float32")]
+"""
+
+
+@pytest.mark.parametrize("block_size", [None, 4])
+def test_a_plugins_backend_gets_its_inputs_on_its_device(tmp_path, block_size):
+    (plugin := tmp_path / "table.py").write_text(BACKEND.format(block_size=block_size, folder=str(TINY)))
+
+    def tokens(device):
+        model = harness.load_model("table", device=device, plugins=[plugin])
+        return harness.generate(model, QUESTION, "fast-dllm", gen_length=LENGTH).tokens
+
+    expected = tokens("cpu")
+    with second_device():
+        assert tokens(NAME) == expected
+
+
 def test_layers_split_over_two_devices():
     for cache in ("none", *REGISTRY.caches):
         spec = f"fast-dllm:cache={cache}"
