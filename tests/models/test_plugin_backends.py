@@ -17,10 +17,9 @@ from pathlib import Path
 import torch
 
 import harness
-from harness._api.backend import Backend
 
 
-class Mixer(Backend):
+class Mixer(harness.Backend):
     mask_id, stop_ids = 671, (669,)
 
     def load(self, device, dtype):
