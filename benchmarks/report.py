@@ -30,7 +30,7 @@ def write_run(folder: Path, records: int, rows: int) -> None:
     words = ["".join(rng.choices("etaoinshrdlu0123456789", k=rng.randint(1, 7))) for _ in range(2000)]
     canvases = [[rng.randrange(126_000) for _ in range(512)] for _ in range(50)]
     settings = {"gen_length": 512, "stop": "canvas", "dtype": "bfloat16", "seed": 0}
-    manifest: dict = {"groups": {}, "rows": []}
+    manifest: dict = {"format": 1, "groups": {}, "rows": []}  # Which earlier releases read too.
     with Store(folder) as store:
         store.append("environments", {"key": "env", "hardware": {"device": "synthetic"}, "software": {}})
         for first in range(0, rows, DECODERS_IN_GROUP):

@@ -80,7 +80,7 @@ def summarise(
 ) -> list[Result]:
     """Results for all rows, or `only` some. A row that is left out can still be the baseline.
 
-    `intervals` adds the figures that are slow to find: those of the bootstrap, and the detectable difference.
+    `intervals` adds the figures that are slow to find: the intervals of single rows, and the detectable difference.
     """
     rows = [row for group in runs.groups for row in group.rows]
     if against and not any(is_named(row, against) for row in rows):
@@ -122,7 +122,6 @@ def describe_environment(environment: Json) -> str:
 def _add_accuracy(result: Result) -> None:
     row = result.row
     result.accuracy = float(row.correct[row.counted].mean())
-    result.accuracy_interval = stats.wilson(int(row.correct[row.counted].sum()), row.n)
     result.no_answer = float((row.verdicts[row.counted] == Verdict.NO_ANSWER.value).mean())
     metrics = [score["metrics"] for score in itertools.compress(row.scores, row.counted.tolist()) if score]
     # A mean over only some of the samples would not be the task's figure.
@@ -185,6 +184,8 @@ def _add_intervals(results: Sequence[Result]) -> None:
     """For the results of one group."""
     terms, timed = [], []
     for result in results:
+        if (row := result.row).graded:
+            result.accuracy_interval = stats.wilson(int(row.correct[row.counted].sum()), row.n)
         if timing := result.timing:
             terms += [timing.rate_terms(), timing.speedup_terms(), timing.speedup_terms("answer_seconds")]
             timed.append(result)

@@ -18,14 +18,17 @@ Interval = tuple[float, float]
 
 
 def wilson(correct: int, total: int) -> Interval:
-    middle, reach = correct + Z**2 / 2, Z * (correct * (total - correct) / total + Z**2 / 4) ** 0.5
-    low, high = ((middle + side * reach) / (total + Z**2) for side in (-1, 1))
-    return low if correct else 0.0, high if correct < total else 1.0
+    from scipy.stats import binomtest
+
+    low, high = binomtest(correct, total).proportion_ci(1 - ALPHA, method="wilson")
+    return float(low), float(high)
 
 
 def mcnemar(lost: int, gained: int) -> float:
     """The exact two-sided p-value, from the samples on which two decoders disagree."""
-    return min(1.0, 2 * mcnemar_worse(max(lost, gained), min(lost, gained)))
+    from scipy.stats import binomtest
+
+    return float(binomtest(lost, lost + gained).pvalue) if lost + gained else 1.0
 
 
 def mcnemar_worse(lost: int, gained: int) -> float:
