@@ -14,6 +14,7 @@ from harness._run.config import read_config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), ROOT / "results/README.md"]
+PAGES += [ROOT / "CONTRIBUTING.md", ROOT / "tests/conformance/README.md"]
 EXAMPLE = ROOT / "examples/margin-plugin"
 
 
@@ -66,13 +67,28 @@ def test_the_readmes_plugin_is_a_whole_plugin(tmp_path):
     harness.verify("margin", plugins=[tmp_path / "mine.py"])
 
 
-def test_the_references_python_runs(tiny):
+def test_the_references_python_runs(tiny, tmp_path, monkeypatch, capsys):
     from decoding import decode, loop_job
 
-    names = {}
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
     for block in blocks(ROOT / "docs/plugins.md", "python"):
         exec(block, names)
-    assert names["out"].text and decode(tiny, [loop_job(tiny, names["LeftToRight"](), cache="dual")])[0].forwards == 16
+    assert capsys.readouterr().out.startswith("The answer is 17.\n")
+    assert names["table"]["decoder"].tolist() == ["vanilla", "timid"]
+    assert decode(tiny, [loop_job(tiny, names["LeftToRight"](), cache="dual")])[0].forwards == 16
+
+
+def test_the_reference_names_all_that_is_public(tiny):
+    text = (ROOT / "docs/plugins.md").read_text()
+    classes = harness.BlockPolicy, harness.CommitPolicy, harness.CachePolicy, harness.Forward, harness.Prediction
+    objects = (
+        tiny.info,
+        harness.Canvas(tiny.info, [1], 1, cache="none", seed=0),
+        harness.Decoder("a", loop=harness.Loop),
+    )
+    members = {name for each in (*classes, *objects) for name in dir(each) if not name.startswith("_")}
+    assert [name for name in sorted({*harness.__all__, *members}) if not re.search(rf"\b{name}\b", text)] == []
 
 
 def test_the_example_config_reads(tmp_path):
