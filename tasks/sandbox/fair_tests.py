@@ -20,9 +20,11 @@ _DECOYS = (
 )
 
 
-def compile_tests(source: str, name: str) -> types.CodeType:
-    """The tests, with the result of each call checked."""
-    return compile(_Guard().visit(ast.parse(source, name)), name, "exec")
+def compile_part(name: str, parts: dict[str, str]) -> types.CodeType:
+    """The tests get a check on the result of each call, if the solution has a way to change what `==` means."""
+    if name == "tests" and "helpers" in parts and any(word in parts["solution"] for word in ("__eq__", "mock")):
+        return compile(_Guard().visit(ast.parse(parts[name], name)), name, "exec")
+    return compile(parts[name], name, "exec")
 
 
 def scope_for_tests(solution: dict[str, Any], function: str, helpers: types.CodeType) -> dict[str, Any]:

@@ -117,12 +117,7 @@ def _run(parts: dict[str, str], function: str | None) -> str | None:
     try:
         # All are compiled first, so that the solution cannot change how its tests are.
         run, scope = exec, module.__dict__
-        compiled = {
-            name: fair_tests.compile_tests(source, name)
-            if function and name == "tests"
-            else compile(source, name, "exec")
-            for name, source in parts.items()
-        }
+        compiled = {name: fair_tests.compile_part(name, parts) for name in parts}
         for name, code in compiled.items():
             if function and name == "helpers":
                 scope = fair_tests.scope_for_tests(scope, function, code)

@@ -4,14 +4,16 @@ import re
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from .boxes import Box, is_placeholder, real_boxes
+from .boxes import is_placeholder, real_boxes
 
 _MARK = re.compile(
     r"(?P<hashes>(?<!#)####(?!#))|(?P<tag><(?:final_)?answer>|\[answer\])"
-    r"|\b(?:final|correct) (?:answer|result)[*_ ]*(?:[:=\uff1a]|\n|is\b)|\banswer(?: to [^.:\n]{1,40}?)? is\b"
+    r"|\b(?:final|correct) (?:answer|result)[*_ ]*(?:[:=\uff1a]|\n|is\b|[-\u2013\u2014] )"
+    r"|(?P<phrase>\banswer(?: to [^.:\n]{1,40}?)? (?:is|(?:would|should|must|will) be)\b)"
     r"|(?P<label>\banswer[*_\" ]*[:=\uff1a]|^[#* ]+answer[* ]*$)|\u7b54\u6848[\u662f\u4e3a:\uff1a]",
     re.IGNORECASE | re.MULTILINE,
 )
+_MOST_MARKS = 50
 _LEAD = re.compile(r"(?:[\s:\uff1a]|(?:\*\*|__)(?=[\s:]))*")
 _DISPLAY = re.compile(r"\\\[.*?\\\]|\$\$.*?\$\$", re.DOTALL)
 _HEADING = re.compile(r"[*_ ]*(?:\d+[.):][*_]* +[*_]*)?[A-Za-z]{2}")
@@ -59,19 +61,24 @@ def boxed_list(text: str) -> list[str]:
 
 def _given(text: str) -> Iterator[Answer]:
     if boxes := real_boxes(text):
-        yield Answer("box", _last(boxes).content)
+        # After a number has been given, a box with only such a letter shows the format.
+        given = (
+            next(_given(text[: boxes[-1].start]), None)
+            if boxes[-1].content in ("N", "X", "x") and len(boxes) < 9
+            else None
+        )
+        yield given if given and re.search(r"\d", given.text) else Answer("box", boxes[-1].content)
         return
     if not any(hint in text.lower() for hint in ("answer", "####", "result", "\u7b54")):  # A search is far slower.
         return
-    for mark in reversed(list(_MARK.finditer(text))):
+    remarks = []  # Such as "the answer is based on 9 eggs", which yields to any other mark.
+    for mark in reversed(list(_MARK.finditer(text))[-_MOST_MARKS:]):
         if (marked := _marked(text, mark)) and not is_placeholder(marked.replace("boxed", "")):
-            yield Answer("mark", marked)
-
-
-def _last(boxes: list[Box]) -> Box:
-    """After a box with a number, `\\boxed{N}` only shows the format."""
-    shows_format = len(boxes) > 1 and boxes[-1].content in ("N", "X", "x") and boxes[-2].content[-1].isdigit()
-    return boxes[-2 if shows_format else -1]
+            if mark["phrase"] and re.match(r"(?!negative|minus|about|approx)[a-z]{2,} ", marked):
+                remarks.append(Answer("mark", marked))
+            else:
+                yield Answer("mark", marked)
+    yield from remarks
 
 
 def _opens_working(before: str, line: str, below: str) -> bool:
@@ -87,7 +94,9 @@ def _marked(text: str, mark: re.Match[str]) -> str | None:
     rest = text[mark.end() : mark.end() + 2000]
     rest = re.split(r"</|\[/", rest[len(_LEAD.match(rest)[0]) :], maxsplit=1)[0].strip()  # type: ignore[index]
     if mark["tag"]:
-        return rest
+        return rest if "</" in text[mark.end() :] or _DISPLAY.match(rest) else rest.partition("\n")[0]
+    if '"' in mark[0] and (field := re.match(r'"([^"]*)"|[^,}\n]*', rest)):  # JSON.
+        return field[1] or field[0]
     line, _, below = rest.partition("\n")
     if display := _DISPLAY.match(rest):
         return display[0]

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 # A backspace is what is left of `\b` in a file that was written without escapes.
 _BOX = re.compile(
-    r"[\\\x08b<](?:(?<=\\)(?:boxed|fbox|framebox)(?![a-zA-Z])|(?<![a-zA-Z]b)oxed(?=\s*\{)|\|begin_of_box\|>)\s*"
+    r"[\\\x08b<](?:(?<=\\)(?:boxed|f?box|framebox)(?![a-zA-Z])|(?<![a-zA-Z]b)oxed(?=\s*\{)|\|begin_of_box\|>)\s*"
 )
 _CLOSERS = {"{": "}", "(": ")", "[": "]"}
 _LINE_END = re.compile(r"\n|\\[\])]|(?<!\\)\$(?!\d)|<\|end_of_box\|>|[.,;]\s+(?=[A-Za-z]{2})")
 _BARE = re.compile(r"-?\\?\$?\d(?:[^\s$]|(?<=\\)\s)*|\\[a-z]+[^\s$]*")
+# A sign or a scale just outside a box belongs to its value. A dash and a space open an item of a list.
+_SIGN_BEFORE = re.compile(r"(?:(?:^|[\n$(\[]|[=:a-z] )[-\u2212]|= ?[-\u2212] )(?:\\\$)?\Z")
+_SCALE_AFTER = re.compile(r"(?:[$ ]|\\[) ,]|\\text\{)*(thousand|[mb]illion)\b")
 _FILLER = re.compile(
-    r"\\(?:[hv]?phantom|hspace)\{[^{}]*\}|\\(?:text\w*|math\w+|mbox|[lc]?dots\w?|q?quad|square|Box|underline|[lr]angle)"
+    r"\\(?:[hv]?phantom|hspace)\{[^{}]*\}|\\(?:text\w*|math\w+|mbox|[lc]?dots\w?|q?quad|square|Box|checkmark|underline|[lr]angle)"
     r"|(?<![a-z])(?:your|my|the|final|correct|numeric(?:al)?|answers?|ans|result|solution|number|value|expression|"
-    r"insert|put|goes|here|placeholder|letter|todo|tbd|xx+)(?![a-z])|[\W_]",
+    r"insert|put|goes|here|this|box|inside|within|in(?= )|some|placeholder|letter|todo|tbd|xx+)(?![a-z])|[\W_]",
     re.IGNORECASE,
 )
 
@@ -32,7 +35,10 @@ def real_boxes(text: str) -> list[Box]:
         content, length = _content(text[opening.end() : limit].partition("</")[0], opening[0].startswith("<"))
         limit = opening.start()
         if not is_placeholder(content):
-            boxes.append(Box(limit, opening.end() + length, content.strip()))
+            end = opening.end() + length
+            sign = "-" if _SIGN_BEFORE.search(text[max(0, limit - 8) : limit]) else ""
+            scale = _SCALE_AFTER.match(text, end)
+            boxes.append(Box(limit, end, sign + content.strip() + (f" {scale[1]}" if scale else "")))
     return boxes[::-1]
 
 

@@ -6,6 +6,7 @@ from harness import Score, Verdict
 
 from ..sandbox.client import run_code, sandbox_level
 from .extraction import extract_code, prompt_parts, undefined_calls
+from .python_source import parsing
 from .thinking import spoken
 
 TIMEOUT = 15.0
@@ -21,10 +22,12 @@ def score_code(
     """
     level = sandbox_level()
     try:
-        called = undefined_calls(tests)
+        with parsing():
+            compile(tests, "<tests>", "exec")
+        function = function or next(iter(undefined_calls(tests)), None)
     except (SyntaxError, ValueError) as error:
         return Score(Verdict.ERROR, reason=f"the tests are not valid Python: {error}", sandbox=level)
-    if not (function := function or next(iter(called), None)):
+    if not function:
         return Score(Verdict.ERROR, reason="the tests call no function", sandbox=level)
     code = extract_code(response, function, tests, prompt)
     if code is None:

@@ -31,7 +31,10 @@ def extract_code(response: str, function: str, tests: str = "", prompt: str = ""
     with parsing():
         try:
             pieces = pieces_of(text)
-            blocks = [statements(as_code(piece.text), piece.last) for piece in pieces]
+            blocks = [
+                statements(as_code(piece.text), piece.last) if piece.fenced or function in piece.text else []
+                for piece in pieces
+            ]
             at = _final_definition(pieces, blocks, function)
             if at is not None and any(_is_broken(piece, function) for piece in pieces[at + 1 : -1]):
                 return None

@@ -11,7 +11,7 @@ from harness import Score, Verdict
 from ..sandbox.workers import WorkerDied, Workers
 from .answers import Answer, boxed_list, candidates, stressed
 from .choices import chosen_letters
-from .math_forms import as_intervals, asks_for_base, in_base, last_formula, name_of
+from .math_forms import as_intervals, asks_for_base, in_base, joined_bounds, last_formula, name_of
 from .numbers import number_of
 from .spelling import plain
 from .stops import own_part
@@ -82,7 +82,11 @@ def _equal(answer: str, gold: str, question: str, seconds: float) -> bool:
         choices = re.findall(r"\([A-Z]\)\}?\$?\s*([^\n(]*)", question)
         return chosen_letters(plain(answer), [plain(choice) for choice in choices]) == [letter]
     if name := _name(gold):
-        return name_of(re.sub(r"^\(?[A-E][).] ", "", plain(answer))) == name
+        # A choice's letter, or the subject as in "f is even", may stand beside the name.
+        text = re.sub(
+            r"^\(?[A-E][).] | \([A-E]\)$|^(?:[a-z](?:\(x\))?|(?i:it|the \w+)) is | function$", "", plain(answer)
+        )
+        return name in (name_of(answer), name_of(text))
     (answer, base), (gold, gold_base) = in_base(answer), in_base(gold)
     if gold_base:
         return base in (None, gold_base) and plain(answer).rpartition("=")[2].strip() == gold
@@ -90,15 +94,18 @@ def _equal(answer: str, gold: str, question: str, seconds: float) -> bool:
         return False
     expected = _formula(gold, question) or plain(gold)
     # Letters that are variables in the reference are no units in the answer.
-    symbolic = re.search(r"(?<![\\a-zA-Z])[a-zA-Z]{2}(?![a-zA-Z])", re.sub(r"\\(?:text|mbox)\{.*?\}", "", gold))
+    symbolic = re.search(r"(?<![\\a-zA-Z])[a-zA-Z]{2,3}(?![a-zA-Z])", re.sub(r"\\(?:text|mbox)\{.*?\}", "", gold))
     if symbolic:
         expected = plain(gold)
+    of_points = re.search(r"(?i)ordered pair|coordinates", question)
+    is_interval = re.search(r"^[(\[].*,.*[)\]]$", as_intervals(expected)) and not of_points
+    answer = joined_bounds(answer) if is_interval else answer
     if (given := plain(answer) if symbolic else _formula(answer, question)) is None:
         return False
-    if re.search(r"^[(\[].*,.*[)\]]$", as_intervals(expected)) and not re.search(
-        r"(?i)ordered pair|coordinates", question
-    ):
+    if is_interval:
         given, expected = as_intervals(given), as_intervals(expected)
+    elif "matrix" in expected and "&" not in expected and (row := re.fullmatch(r"\(([^()]*,[^()]*)\)", given)):
+        given = r"\begin{pmatrix}" + row[1].replace(",", r" \\ ") + r"\end{pmatrix}"
     if given == expected:
         return True
     numbers = number_of(given), number_of(expected)
@@ -114,12 +121,15 @@ def _verified(answer: str, gold: str, seconds: float) -> bool:
 
 def _formula(answer: str, question: str) -> str | None:
     # Of `3\sqrt{13} \approx 10.8` the exact side counts, and of `x \approx 10.8` the only one.
-    exact, _, rounded = plain(answer).partition(r"\approx")
+    text = re.sub(r"(\\(?:sin|cos|tan) ?\(? ?)(\d+)\u00b0", r"\1\\frac{\2\\pi}{180}", plain(answer))
+    text = re.sub(r"(?<=\d) ?[kK]$", " thousand", text) if re.search(r"\\\$|\\text", answer) else text
+    exact, _, rounded = text.partition(r"\approx")
     formula = value_of(exact if re.search(r"\d|\\pi", exact) or not rounded else rounded, question)
     if formula is None:
         return None
     formula = re.sub(r"^(-?\d+) (\d+)/(\d+)$", r"\1\\frac{\2}{\3}", formula)
     formula = re.sub(r"(?<![\\a-zA-Z])(pi|sin|cos|tan|cot|sec|csc|ln|log)\b", r"\\\1 ", formula).strip()
+    formula = re.sub(r"(?<=\d) i\b", "i", formula)
     formula = re.sub(r"\\langle(.*)\\rangle", r"(\1)", formula)
     return formula.replace(",", "") if _THOUSANDS.fullmatch(formula.rpartition("=")[2].strip()) else formula
 

@@ -6,7 +6,10 @@ import re
 from .spelling import NUMBER_WORDS, plain
 from .wording import WORD
 
-_BASE = re.compile(r"\(?(-?[\dA-F]+(?:\.[\dA-F]+)?)\)?(?: ?_ ?\{? ?\(?(\w+)\)? ?\}?| \(?(?:in )?base[ -](\w+)\)?)")
+_BASE = re.compile(
+    r"\(?(-?[\dA-F]+(?:\.[\dA-F]+)?)\)?(?: ?_ ?\{? ?\(?(\w+)\)? ?\}?| \(?(?:in )?base[ -](\w+)\)?)(?: [a-z]{3,})*"
+)
+_LONGEST = 4000  # Characters at the end of a text that are searched.
 _BASE_NAMES = {2: "binary", 3: "ternary", 8: "octal", 16: "hexadecimal"}
 _RELATION = re.compile(r"\s*(<=|>=|<|>|\\[lg](?:eq?(?:slant)?|t)(?![a-z]))\s*")
 _VARIABLE = r"(?:[a-zA-Z]|\\(?!pi|infty)[a-z]+)(?:\([a-z]\))?"
@@ -14,7 +17,7 @@ _FORMULA = re.compile(
     r"\$\$.+?\$\$|\\\[.+?\\\]|\\\(.+?\\\)|(?<!\\)\$(?!\s)[^$\n]*[^$\s\\]\$(?!\d)|\*\*[^*\n]+\*\*(?<!:\*\*)", re.DOTALL
 )
 _BETWEEN_FORMULAS = re.compile(rf"{WORD}|\b[aAI] (?=[a-z]{{2}})|[.:;?](?:\s|$)|[\n#\"]|</?\w*>")
-_HAS_VALUE = re.compile(r"\d|\\(?:pi|infty|frac|sqrt)|[\u03c0\u221e]")
+_HAS_VALUE = re.compile(r"\d|\\(?:pi|infty|frac|sqrt)|[\u03c0\u221e]|\b[a-z] ?[-+] ?[a-z]\b")
 
 
 def in_base(answer: str) -> tuple[str, int | None]:
@@ -31,6 +34,15 @@ def asks_for_base(question: str, base: int) -> bool:
     word = next((word for word, value in NUMBER_WORDS.items() if value == base), base)
     asked = rf"\b(?:in|to) (?:base[ -]\$?(?:{base}|{word})|{_BASE_NAMES.get(base, base)}(?<!\d))\b"
     return base == 10 or bool(re.search(asked, question, re.IGNORECASE))
+
+
+def joined_bounds(answer: str) -> str:
+    """`x > 3 and x \\le 4` as `(3, 4]`, before "and" is taken for a list."""
+    sides = [_interval(side) for side in plain(answer).split(" and ")]
+    if len(sides) != 2 or not (sides[0] and sides[1]) or not all(r"\infty" in str(side) for side in sides):
+        return answer
+    upper, lower = sorted((sides[0], sides[1]), key=lambda side: not side.startswith(r"(-\infty"))
+    return f"{lower.partition(',')[0]},{upper.partition(',')[2]}"
 
 
 def as_intervals(formula: str) -> str:
@@ -58,6 +70,7 @@ def last_formula(prose: str, listed: bool) -> str | None:
 
     Values joined by "or" are one stretch, and if the answer may be `listed`, also those joined by "and" or a comma.
     """
+    prose = prose.rstrip()[-_LONGEST:]
     joint = r"(?:,? (?:or|and) |, )" if listed else r",? or "
     prose = re.sub(rf"\${joint}\$|\\\){joint}\\\(|(?<=[\d}}]){joint}(?=[-\d]|\\[a-z]|[a-z] ?=)", ", ", prose)
     end = len(prose)

@@ -39,7 +39,7 @@ def number_of(formula: str) -> Fraction | None:
     if formula.isdecimal() and len(formula) <= _LONGEST:
         return Fraction(int(formula))
     text = _FRACTION.sub(r" \1/\2", formula)
-    text = " ".join(re.sub(r"^[({]([^(){}]*)[)}]$", r"\1", text.strip()).split())
+    text = " ".join(re.sub(r"^(-?) ?[({\[]([^(){}]*)[)}\]]$", r"\1\2", text.strip()).split())
     if len(text) > _LONGEST or not (match := _VALUE.fullmatch(text)) or (value := _value(match)) is None:
         return None
     if match["whole"] and value >= 1:
@@ -118,7 +118,10 @@ def _last_number(text: str, question: str) -> tuple[str, Fraction | None] | None
     if not (last := re.search(r"\d", text[::-1])):
         return None
     end = len(text) - last.start()
-    lines = plain(text[text.rfind("\n", 0, max(0, end - 80)) + 1 : end + 40])
+    lines = plain(text[max(text.rfind("\n", 0, max(0, end - 80)) + 1, end - 2 * _LONGEST) : end + 40])
+    lines = re.sub(
+        r"(\d[a-z ]*) \([\d. ]+(?:(?:[-+*/x]|\\times)[\d. ]+)+\)\W*$", r"\1", lines
+    )  # "18 (9 x 2)" shows how.
     lines = _FRACTION.sub(r"\1/\2", re.sub(r"(?<=\d)(?=\\frac)", " ", lines))
     lines = re.sub(r"(?:(?<=[a-zA-Z]{2})|(?<=\bm)) ?\^\{?[23]\}?", "", lines)  # The power of a unit.
     # In prose, "week 2 100 eggs" is two numbers. A group that starts with 0, or a third group, is not.

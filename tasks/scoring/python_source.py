@@ -54,7 +54,7 @@ def statements(text: str, cut: bool) -> Block:
 
 def outside_definitions(node: ast.AST) -> Iterator[ast.AST]:
     yield node
-    if not isinstance(node, (*DEFINITIONS, ast.Lambda, ast.comprehension)):
+    if not isinstance(node, (*DEFINITIONS, ast.Lambda, ast.comprehension, ast.Assert)):
         for child in ast.iter_child_nodes(node):
             yield from outside_definitions(child)
 

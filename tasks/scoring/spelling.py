@@ -16,7 +16,7 @@ _SYMBOLS = str.maketrans(
     | dict.fromkeys("\u00b7\u22c5\u00d7", r"\times ")
     | dict.fromkeys("\u20ac\u00a3\u00a5\u20b9\u200b`", "")
     | {symbol: rf"\{name} " for symbol, name in _COMMANDS.items()}
-    | {"\u2044": "/", "\u00b0": r"^\circ ", "\u00ba": r"^\circ ", "\u2014": " - ", "\u2019": "'"}
+    | {"\u2044": "/", "\u00b0": r"^\circ ", "\u00ba": r"^\circ ", "\u2014": " - ", "\u2019": "'", "\u00a2": " cents"}
 )
 _SCRIPT = re.compile("(?P<up>[\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079\u207f]+)|[\u2080-\u2089]+")
 _VULGAR = re.compile("[\u00bc-\u00be\u2150-\u215e]")
@@ -31,14 +31,18 @@ _REWRITES = [
         (r"(?<=[\d)])\*\*(?=[\d(])", "^"),
         (r"\*\*|__|\\?\$|(?<!\\)\\[][()]|\\(?:left|right|[bB]igg?[lr]?)(?![a-z])\.?|\\color\s*\{\w+\}", ""),
         (r"\\(?:displaystyle|textstyle|[lL]arge|LARGE|[hH]uge|bf|rm|it|text|euro|pounds|textdollar)(?![a-z])", " "),
-        (r"\{\s*([-,.])\s*\}", r"\1"),
+        (r"\{\s*([-,.]|\\,)\s*\}|\\math(?:ord|bin)\{(-)\}", r"\1\2"),
+        (r"\\thinspace\s*", r"\\,"),
+        (r"(?<=\d)(?:, (?=0\d\d(?!\d))|_(?=\d{3}(?!\d)))", ","),
+        (r"\^\{ ?(st|nd|rd|th)\}", r"\1"),
+        (r"\\frac\{ ([a-z]+)\}\{ ([a-z]+)\}", r" \1 per \2"),
         (r"(?<=\d)(?:,(?:\\[!,;: ]|~)\s*|\\[,;: ]\s*|~|')(?=\d{3}(?!\d))", ","),
         (r"(?<!\\)\\!\s*", ""),
         (r"(?<!\\)\\[,;: ]|\\q?quad\b|(?<=\S)~", " "),
         (r"\\[dtc]frac", r"\\frac"),
         (r"\\frac\s*(\d)\s*(\d)", r"\\frac{\1}{\2}"),
-        (r"\s*(?:\^\s*(?:\\circ|\{\s*\\circ\s*\})|\\(?:text)?degree)", "\u00b0"),
-        (r"\\%|\s*\bper ?cent\b", "%"),
+        (r" ?(?:\^\s*(?:\\circ|\{\s*\\circ\s*\})|\\(?:text)?degree)", "\u00b0"),
+        (r"\\%| ?\bper ?cent\b", "%"),
         (r"[ \t]+", " "),
     )
 ]
@@ -55,6 +59,7 @@ def plain(text: str) -> str:
         text = _SCRIPT.sub(lambda run: f"{'^' if run['up'] else '_'}{{{_compatible(run[0])}}}", text)
         text = _VULGAR.sub(lambda sign: r"\frac{{{}}}{{{}}}".format(*_compatible(sign[0]).split("\u2044")), text)
         text = _compatible(text.translate(_SYMBOLS)).translate(_SYMBOLS)
+    text = re.sub(r"[ \t]{2,}", " ", text)
     # A file written without escapes has control characters for `\f` and `\t`; one escaped twice has two backslashes.
     text = text.replace("\frac", r"\frac").replace("\text{", r"\text{").replace("\times", r"\times")
     if "matrix" not in text:

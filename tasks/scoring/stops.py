@@ -11,7 +11,14 @@ ANY_TEXT = re.compile(r"\S")
 A_NUMBER = re.compile(r"\d(?<![Ss]tep \d)(?![.)] +[*A-Z][^\n]*[:*]\s*$)", re.MULTILINE)
 A_FUNCTION = re.compile(r"\bdef \w+ ?\(|\blambda\b|^\s*(?:import|from|return) ", re.MULTILINE)
 
-_LABEL = re.compile(r"(?:Question|Problem|Exercise|Q|User|Human|USER|QUESTION|PROBLEM)(?: #?\d+)?\**:|\[Question\]")
+_LABEL = re.compile(
+    r"(?:Question|Problem|Exercise|Q|User|Human|Instruction|USER|QUESTION|PROBLEM)(?: #?\d+)?\**:|\[Question\]"
+    r"|(?:Question|Problem|Exercise|Example) #?\d+\**[:.\n]|user\n"
+)
+_WEAK_LABEL = re.compile(
+    r"(?:Example|Input|Task)\**:"
+)  # These also occur in a solution, so they count only after its end.
+_NEVER = re.compile(r"(?!)")
 _OPENS_LINE = re.compile(
     r"(?:\A|\n|[.!?}$\])>\d])\s*(?P<dress>[#*_>\s-]*(?:(?:next|new|another|follow-up|practice|bonus) )?)\Z", re.I
 )
@@ -39,8 +46,10 @@ def answer_end(response: str, stops: Sequence[str], attempt: re.Pattern[str] = A
 def own_part(response: str) -> str:
     """What a response says about its own question: no thinking, and no further example under any usual label."""
     text = spoken(response)
-    labels = _LABEL.finditer(text)
-    return text[: next((at.start() for at in labels if _opens_example(text, at.start(), at[0], A_NUMBER)), None)]
+    ends = (at.start() for at in _LABEL.finditer(text) if _opens_example(text, at.start(), at[0], A_NUMBER))
+    text = text[: next(ends, None)]
+    ends = (at.start() for at in _WEAK_LABEL.finditer(text) if _opens_example(text, at.start(), at[0], _NEVER))
+    return text[: next(ends, None)]
 
 
 def _opens_example(text: str, at: int, label: str, attempt: re.Pattern[str]) -> bool:
@@ -52,7 +61,9 @@ def _opens_example(text: str, at: int, label: str, attempt: re.Pattern[str]) -> 
         return False
     # With no final answer so far, the model may be putting the question to itself, and answer it below.
     rest = text[at + len(label) :].partition(label)[0]
-    asks_itself = lead["dress"].strip() or not re.search(r"\d", rest.strip().partition("\n")[0])
+    asked = rest.strip().partition("\n")[0]
+    new_numbers = set(re.findall(r"\d+", asked)) - set(re.findall(r"\d+", before))
+    asks_itself = lead["dress"].strip() or asked[:1].islower() or not (new_numbers or re.search(r"\d.*[.!] ", asked))
     return not (asks_itself and attempt is not ANY_TEXT and is_answered(rest))
 
 

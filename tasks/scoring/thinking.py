@@ -10,7 +10,8 @@ _TAG = re.compile(
 )
 _BRACKET = re.compile(r"[<\[\u25c1]")  # Trying the tags only here is ten times faster.
 _END_TOKEN = re.compile(
-    r"</s>|<eos>|\[EOS\]|<end_of_turn>|<turn\|>|<\uff5cend\u2581of\u2581sentence\uff5c>"
+    r"</s>|<eos>|\[EOS\]|<end_of_turn>|<turn\|>|<\uff5c(?:end\u2581of\u2581sentence|user)\uff5c>"
+    r"|\[INST\]|<\|im_start\|>user|<\|start_header_id\|>user|<start_of_turn>user"
     r"|<\|(?:end|eos|eot|eot_id|eom_id|return|endoftext|end_of_text|end_of_turn|im_end|role_end|user)\|>",
     re.IGNORECASE,
 )

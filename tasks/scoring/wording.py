@@ -9,7 +9,10 @@ SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "grand": 10**3, "lakh"
 SCALES |= {"crore": 10**7, "billion": 10**9, "trillion": 10**12}
 _SCALE = re.compile(rf"\s*\(?({'|'.join(SCALES)})s?\b", re.IGNORECASE)
 _UNIT_LETTER = r"(?<=[\d})\u00b0] )(?:[mgshlLFCKNJWV]|[ap](?=\.m\b)|a(?= [a-z]{2}))\b|(?<=\u00b0)[FC]\b"
-_TAIL = re.compile(rf"\(?(?:{WORD})|{_UNIT_LETTER}|/(?=\s*(?:{WORD}))|[\u4e00-\u9fff]")
+_TAIL = re.compile(
+    r"(?<=\d )\d+-(?=[a-z]{3})|"
+    rf"\(?(?:{WORD})|{_UNIT_LETTER}|/(?=\s*(?:{WORD}))|[\u4e00-\u9fff]"
+)
 _LEADING_WORDS = re.compile(rf"(?:(?:(?:{WORD})(?:'s)?|(?:[aAI]|(?<=[a-z] )[A-Z])(?= [a-z]{{2}}))[ ,]*)+")
 _CHANGES_BEFORE = re.compile(
     r"\b(?:not|no|never|than|least|most|over|under|above|below|up|half|twice|double|triple|third|quarter|root|"
@@ -17,15 +20,17 @@ _CHANGES_BEFORE = re.compile(
     re.IGNORECASE,
 )
 _CHANGES_AFTER = re.compile(
-    r"^\(?(?:[mb]n|mil|squared|cubed|factorial|halves|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth)s|"
+    r"^\(?(?:[mb]n|mil|half$|over \d|squared|cubed|"
+    r"factorial|halves|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth)s|"
     r"\w+(?:dredth|sandth|illionth)s?|is (?:not|wrong|incorrect))\b"
     rf"|\b(?:or|plus|minus|power|root|divided|multiplied|and (?:a|one|two|three)|{FUNCTIONS})\b"
+    r"|\b(?:times|than|over|by) (?-i:[b-z])$|at (?:most|least)$|below zero"
     r"|\\[a-z]|[+=!]|[<>] ?\w|\s-\s*\w",
     re.IGNORECASE,
 )
 _ASIDE = re.compile(
-    r"\b(?:in|per|for|over|after|each|every|on|at|during|within|across|from|with|by|among|of the)\s+(?:[a-z]+ ){0,2}"
-    r"\d[\d.,:]*|(?<=[a-zA-Z]) ?\^\{?[23]\}?|\bH_?2O",
+    r"\b(?:in|per|for|(?<=[a-z] )over|after|each|every|on|at|during|within|across|from|with|by|among|of the)\s+(?:[a-z]+ ){0,2}"
+    r"\d[\d.,:]*|(?<=[a-zA-Z]) ?\^\{?[23]\}?|(?-i:(?<=[A-Z])) ?_?\{?2\}?|\d+-(?=[a-z]{2})",
     re.IGNORECASE,
 )
 _REMARK = re.compile(
@@ -36,8 +41,20 @@ _CLAUSE_END = re.compile(
     r"[.!](?:\s|$)(?<![ap]\.m\.\s)|\n|[,;:] (?!(?:or|and)\b)(?=[A-Za-z]{2}|I\b)| - (?=[A-Za-z]{2})"
     r"| (?:because|since|as|so|but|which|when|if|not|rather|instead)\b|,? and (?!a half|one|two|three)(?=[a-z]{2})"
 )
+_LABEL = re.compile(
+    rf"^(?=[^:=]*{WORD})(?:[A-Za-z]|\d+(?:st|nd|rd|th)|\\(?:angle|triangle|overline))[^:=]*"
+    r"(?::(?!\d\d)|=)\s*(?!.*[a-z] ?\d*: )"
+    r"|^(?:In|After|For|Over|On|By|At) [^,]*[a-z][^,]*, "
+)
+# Letters that touch a number are variables, unless they are one of these or a whole word.
+_TOUCHING_UNIT = re.compile(
+    r"(?:st|nd|rd|th|[ckm][mgl]|[ap]m|lbs?|oz|ft|hrs?|in|min|sec|mph|day|(?i:usd))\b|[a-zA-Z]{4}|\W"
+)
 _SPELLED = re.compile(rf"(?i)\b({'|'.join(NUMBER_WORDS)})(?:(?<=ty)[- ]({'|'.join(list(NUMBER_WORDS)[1:10])}))?\b")
-_UNITS = r"(?i)(\u00b0|\bdeg|\brad|\bcent(?=s?\b)|\bdollar|\binch|\bf(?:ee|oo)?t\b|\bc(?:m\b|entimet)|\bmet(?:er|re))"
+_UNITS = (
+    r"(?i)(\u00b0|\bdeg|\brad|\bcent(?=s?\b)|\bdollar|"
+    r"\binch|\bf(?:ee|oo)?t\b|\bc(?:m\b|entimet)|\bmet(?:er|re)|\b[ap](?=\.?m\b))"
+)
 
 
 def first_clause(marked: str) -> str:
@@ -62,9 +79,9 @@ def value_of(answer: str, question: str = "") -> str | None:
     """The formula that an answer states, without label and units. None if its words make it something else."""
     if answer.isdecimal():
         return answer
-    text = join_thousands(plain(answer.replace("\n", " "))).strip(' *_"').removesuffix(".").strip()
+    text = join_thousands(plain(answer.replace("\n", " "))).strip(' *_"').rstrip("?").removesuffix(".").strip()
     text = _REMARK.sub("", text)
-    text = re.sub(rf"^(?=[^:=]*{WORD})[A-Za-z][^:=]*(?::(?!\d\d)|=)\s*(?!.*[a-z] ?\d*: )", "", text)
+    text = _LABEL.sub("", text)
     lead, text = _without_lead(text)
     if _CHANGES_BEFORE.search(lead):
         return None
@@ -109,9 +126,7 @@ def _split(text: str) -> tuple[str, str]:
     for word in _TAIL.finditer(text):
         value, tail = text[: word.start()], text[word.start() :]
         in_formula = value.count("{") > value.count("}") or value.rstrip()[-1:] in ("", *"+=^(")
-        if not in_formula and not (
-            value[-1] != " " and re.match(r"(?!st|nd|rd|th|[ckm][mgl]|[ap]m|lb|oz|ft|hr|in)[a-z]{2}\b", tail)
-        ):
+        if not in_formula and (not value[-1].isalnum() or not tail[0].isascii() or _TOUCHING_UNIT.match(tail)):
             value = value.rstrip(" ,-")
             return value, text[len(value) :].lstrip(",-")
     return text, ""

@@ -1,5 +1,6 @@
 """The embedded model's own tasks. Their problems are generated, so they need no data files."""
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from .split import Split
 
 # A right answer takes microseconds, and a loop that grows its own list should not hold up the run.
 _TIMEOUT = 2.0
+# Drawing a split takes about a second, and a program may start many runs.
+_math_problems, _code_problems = functools.cache(math_problems), functools.cache(code_problems)
 
 
 @dataclass
@@ -31,7 +34,7 @@ class TinyMath(_TinyTask):
     def samples(self, data_dir: Path | None) -> list[Sample]:
         return [
             Sample(str(index), problem.prompt, problem.answer, problem.solution)
-            for index, problem in enumerate(math_problems(self.split))
+            for index, problem in enumerate(_math_problems(self.split))
         ]
 
     def score(self, sample: Sample, response: str) -> Score:
@@ -49,7 +52,7 @@ class TinyCode(_TinyTask):
 
     def samples(self, data_dir: Path | None) -> list[Sample]:
         samples = []
-        for index, problem in enumerate(code_problems(self.split)):
+        for index, problem in enumerate(_code_problems(self.split)):
             reference = {"tests": "\n".join(problem.asserts), "function": problem.entry_point}
             samples.append(Sample(str(index), problem.prompt, reference, problem.solution))
         return samples

@@ -72,6 +72,15 @@ PLACES = [
     "<think>B\n<answer>A</answer>",
     r"<reasoning>\boxed{B}</reasoning><answer>A</answer>",
     "<reasoning>B and so \\boxed{A}</reasoning>\n<answer>",
+    r"\boxed{\text{After B days, } A}",
+    r"\boxed{A \text{ B-liter bottles}}",
+    r"\boxed{A \, \frac{\text{km}}{\text{h}}}",
+    r"#### A as \boxed{X}",
+    '{"answer": A, "steps": B}',
+    "#### A\nThe answer is based on B eggs.",
+    "#### A\n### Problem 2\nTom has B.\n#### B",
+    "#### A\n\nExample: Tom has B.\n#### B",
+    "We get B.\nQuestion: How much for B eggs?\n\\boxed{A}",
     "#### A\nI checked it B times.",
     "#### A apples\nI checked it B times.",
     "#### Step B: add\nThat makes A.",
@@ -132,6 +141,7 @@ def test_a_spelling_changes_no_verdict(score, place, number, separator, minus, e
 
 
 CHANGED = [
+    *("Axyz", r"A \text{ times } 2", r"A \text{ times } x", r"A \text{ at most}", r"A \text{ below zero}"),
     *(r"A \text{ million}", r"A\text{ dozen}", "Ak", "A M", "Ax", "A x", r"A\pi", "Aπ", "A!", "A^n", "A²", "A½", "√A"),
     *(
         "x - A",
@@ -193,6 +203,8 @@ def test_what_changes_the_value_is_not_dropped(score, form):
         (r"\boxed{\text{minus } 10}", "-10", "correct"),
         (r"\boxed{-10^\circ\text{C}}", "-10", "correct"),
         ("\\boxed{\uff11\uff18}", "18", "correct"),
+        (r"So it is $-\boxed{18}$", "18", "wrong"),
+        (r"So it is $\boxed{18}$ million", "18", "wrong"),
         ("The change is - 10", "10", "wrong"),
         ("So it is x - 3", "3", "wrong"),
         ("She earns 70 000 dollars.", "70000", "correct"),
@@ -282,6 +294,9 @@ def test_maths_in_ordinary_spellings(gold):
         (r"$x = \boxed{3}$, $x = \boxed{5}$ or $x = \boxed{7}$", "3, 5, 7", "correct"),
         (r"\boxed{1}. No wait, \boxed{-2}", "1,-2", "wrong"),
         (r"\boxed{3}, \boxed{1}, \boxed{-2}", "1,-2", "wrong"),
+        (r"\boxed{x > 3 \text{ and } x \le 4}", "(3,4]", "correct"),
+        (r"\boxed{x < 2 \text{ and } x > 3}", r"(-\infty, 2) \cup (3, \infty)", "wrong"),
+        (r"\boxed{(1, 2)}", r"\begin{pmatrix} 1 \\ 2 \end{pmatrix}", "correct"),
         (r"\boxed{58} and \boxed{500}", "58,500", "wrong"),
         (r"So the distance is $3\sqrt{13}$ units.", r"3\sqrt{13}", "correct"),
         (r"So the distance is 3\sqrt{13}.", "13", "wrong"),

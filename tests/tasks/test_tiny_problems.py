@@ -1,5 +1,6 @@
 """The embedded model's problems, tokenizer and files."""
 
+import functools
 import hashlib
 import json
 import re
@@ -13,10 +14,12 @@ from tokenizers import Tokenizer
 
 import harness
 from harness import Verdict
-from harness_tasks.tiny.code_problems import code_problems, code_training_stream
-from harness_tasks.tiny.math_problems import equation_stream, math_problems, math_training_stream
+from harness_tasks.tiny import task
+from harness_tasks.tiny.code_problems import code_training_stream
+from harness_tasks.tiny.math_problems import equation_stream, math_training_stream
 from harness_tasks.tiny.task import TinyCode, TinyMath
 
+math_problems, code_problems = functools.cache(task.math_problems), functools.cache(task.code_problems)
 FOLDER = Path(harness.__file__).parent / "_tiny"
 SPLITS = ("test", "validation", "train")
 
