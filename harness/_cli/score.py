@@ -56,7 +56,7 @@ def _score_files(files: list[Path], columns: Columns, registry: Registry, args: 
         raise UsageError(f"the task {label} has no samples")
     responses = read_responses(files, label, samples, columns)
     prove_scorer(label, task, samples, require_sandbox=args.sandbox == "require")
-    result = {"task": label} | grade(task, responses, len(samples))
+    result: Json = {"task": label} | grade(task, responses, len(samples))
     print(json.dumps(result, indent=1) if args.format == "json" else _table(result))
     if failed := next((sample for sample in result["samples"] if sample["correct"] is None), None):
         print(f"sample {failed['id']}: {failed['reason']}", file=sys.stderr)

@@ -70,4 +70,6 @@ def _keyed(file: Path, keys: list[Any], rows: Iterable[dict[str, Any]]) -> Itera
         if key is None:
             yield Row(row, f"{file}, row {number}")
         else:
-            yield Row(row, f"{file}, row '{key}'", key=str(int(key) if isinstance(key, float) and key.is_integer() else key))
+            yield Row(
+                row, f"{file}, row '{key}'", key=str(int(key) if isinstance(key, float) and key.is_integer() else key)
+            )

@@ -10,7 +10,8 @@ from .._api.errors import UsageError
 from .._files.tables import Row, read_table
 
 QUESTIONS = ("question", "problem")
-_PROMPTS = ("origin_prompt", "prompt", "prompt_input", "messages", "query", "input", "instruction")
+_PROMPTS = ("origin_prompt", "prompt", "prompt_input", "messages", "query")
+_PROMPT_PARTS = ("instruction", "input")
 _IDS = ("id", "task_id", "doc_id")
 _LOOSE_IDS = ("idx", "index", "sample_id", "question_id", "problem_id")
 _RESPONSES = ("response", "completion", "generation", "output", "text")
@@ -51,7 +52,16 @@ class Entry:
 
 
 def read_entries(file: Path, columns: Columns) -> list[Entry]:
-    expect = (*filter(None, columns), *_IDS, *_RESPONSES, *_OTHER_RESPONSES, *QUESTIONS, *_PROMPTS, "solution")
+    expect = (
+        *filter(None, columns),
+        *_IDS,
+        *_RESPONSES,
+        *_OTHER_RESPONSES,
+        *QUESTIONS,
+        *_PROMPTS,
+        *_PROMPT_PARTS,
+        "solution",
+    )
     rows, warnings = read_table(file, expect), set[str]()
     if len(rows) == 1 and isinstance(rows[0].get("eval"), dict):
         rows = list(_evalplus_results(rows[0]))
@@ -97,7 +107,9 @@ def _entry(row: Row, columns: Columns, warnings: set[str]) -> Entry:
     if is_record(row):
         entry.maker = {"row": row["row"]}
     else:
-        entry.prompt = next(filter(None, source.pick(_PROMPTS).values()), None)
+        parts = list(filter(None, source.pick(_PROMPT_PARTS).values()))
+        joined = ["\n\n".join(parts)] if all(isinstance(part, str) for part in parts) else parts
+        entry.prompt = next(filter(None, [*source.pick(_PROMPTS).values(), *joined]), None)
     if columns.question:
         entry.question, entry.prompt = _named(row, columns.question), None
     if columns.id:

@@ -135,8 +135,8 @@ def right_letters(
     if not fitting:
         best = max(readings, key=lambda name: sum(map(bool, readings[name])))
         at = readings[best].index([])
-        others = f", where the others are {KINDS[best]}" if any(readings[best]) else ""
-        raise UsageError(f"{rows[at].place}: the answer '{answers[at]:.40}' names none of the choices{others}")
+        unlike = f", where the others are {KINDS[best]}" if any(readings[best]) else ""
+        raise UsageError(f"{rows[at].place}: the answer '{answers[at]:.40}' names none of the choices{unlike}")
     if fitting[0] == "letter" and not all(answer[0].isalpha() or answer[0] == "(" for answer in answers):
         fitting = fitting[:1]  # The file itself labels its choices with these numbers.
     first, *others = fitting

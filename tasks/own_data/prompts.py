@@ -78,7 +78,7 @@ def without_stem(row: Row) -> Row:
 def _parts(rows: Sequence[Row]) -> list[str]:
     """The instruction, what there is to read, and the question, in that order."""
     first, instruction = rows[0], find_column(rows, INSTRUCTIONS, "prompt")
-    likely = QUESTIONS
+    likely: Sequence[str] = QUESTIONS
     # Alpaca's `text` is the whole example, with its answer.
     if instruction and str(first.pick([instruction]).get(instruction)) in str(first.pick(["text"]).get("text")):
         likely = QUESTIONS[:-1]

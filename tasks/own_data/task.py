@@ -94,7 +94,7 @@ class FileTask(Task):
         if scorer == "choice" or (self.scorer == "auto" and scorer == "exact" and is_letter(answer)):
             return score_choice(response, answer, sample.reference.get("choices"))
         if scorer in ("numeric", "math"):
-            return (score_number if scorer == "numeric" else score_math)(response, answer)
+            return (score_number if scorer == "numeric" else score_math)(response, answer, question=sample.prompt)
         return _score_exact(response, answer) if scorer == "exact" else self._metric.score(response, answer)
 
     def answer_end(self, response: str) -> int | None:

@@ -96,6 +96,7 @@ def verdicts(result):
         {"id": "its-own-7", "problem": "Ten and 2?", "solution": "0", "prediction": "12"},
         {"idx": 0, "prompt": "Q: Ten and 0?\nA: 10\nQ: Ten and 2?\nA:", "model_output": "12"},
         {"messages": [{"role": "user", "content": "Ten and 2?"}, {"role": "assistant", "content": "12"}]},
+        {"instruction": "Ten and", "input": "2?", "predict": "12"},
         {"idx": 2, "completion": [{"role": "assistant", "content": "12"}]},
         {"task_id": "Q/2", "solution": "12"},
     ],

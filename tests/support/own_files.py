@@ -7,6 +7,8 @@ import json
 from harness._plugins.registry import Registry
 from harness._scoring.judge import prove_scorer
 
+REGISTRY = Registry()  # Making one takes longer than reading a small file.
+
 
 def as_csv(rows, delimiter=","):
     text = io.StringIO()
@@ -27,7 +29,7 @@ def loader(folder):
         for name, content in files.items():
             (folder / name).parent.mkdir(exist_ok=True)
             (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        label, task = Registry().task(f"{folder / next(iter(files))}{options}")
+        label, task = REGISTRY.task(f"{folder / next(iter(files))}{options}")
         samples = task.samples(None)
         prove_scorer(label, task, samples, require_sandbox=False)
         return task, samples

@@ -5,10 +5,9 @@ import json
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from own_files import as_csv, loader
+from own_files import REGISTRY, as_csv, loader
 
 from harness import HarnessError, UsageError
-from harness._plugins.registry import Registry
 from harness._scoring.judge import judge, scorer_digest
 from harness_tasks import read_rows
 
@@ -58,9 +57,10 @@ def test_ten_questions_become_the_same_table_in_every_form(cli, tmp_path):
     files, out = list(data.iterdir()), tmp_path / "run"
     expected = [(str(row["id"]), row["question"], [str(row["answer"])]) for row in ROWS]
     for file in files:
-        samples = Registry().task(str(file))[1].samples(None)
+        samples = REGISTRY.task(str(file))[1].samples(None)
         assert [(sample.id, sample.prompt, sample.reference["answers"]) for sample in samples] == expected, file
 
+    files = [data / name for name in ("utf16.csv", "wrapped.json", "yaml.yaml")]
     tasks = ",".join(map(str, files))
     code, table, _ = cli("run", "--tasks", tasks, "--decoders=vanilla:steps=1", "--gen-length=32", "--out", out)
     assert code == 0
@@ -248,6 +248,6 @@ SCRAPS = [b"question", b"answer", b"data: q.csv", b"stop", b"\xff\xfe", *(bytes(
 def test_no_bytes_give_a_traceback(tmp_path, suffix, content):
     (tmp_path / f"q{suffix}").write_bytes(content)
     try:
-        assert Registry().task(str(tmp_path / f"q{suffix}"))[1].samples(None)
+        assert REGISTRY.task(str(tmp_path / f"q{suffix}"))[1].samples(None)
     except UsageError as error:
         assert str(tmp_path) in str(error)

@@ -3,10 +3,9 @@
 import json
 
 import pytest
-from own_files import as_csv, as_lines, loader
+from own_files import REGISTRY, as_csv, as_lines, loader
 
 from harness import UsageError
-from harness._plugins.registry import Registry
 from harness._scoring.judge import judge
 from harness._scoring.keys import prompt_key
 
@@ -174,7 +173,7 @@ def test_a_run_sends_the_conversation(load, cli, tmp_path, monkeypatch):
     ],
 )
 def test_the_awkward_tasks(reference, name, first_prompt, answers):
-    samples = Registry().task(str(reference / "awkward/tasks" / name))[1].samples(None)
+    samples = REGISTRY.task(str(reference / "awkward/tasks" / name))[1].samples(None)
     assert samples[0].prompt.startswith(first_prompt)
     assert [sample.reference["answers"] for sample in samples] == [[answer] for answer in answers]
 
