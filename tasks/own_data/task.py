@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from harness import Row, Sample, Score, Task, Verdict, option, read_table
+from harness import Row, Sample, Score, Task, UsageError, Verdict, option, read_table
 
 from ..benchmarks.datasets import hub_rows
 from ..scoring.boxes import last_box
@@ -116,7 +116,10 @@ class FileTask(Task):
             copy = Path(file.name, f"{settings.split}.jsonl")
             if data_dir is None or not (file := data_dir / copy).is_file():
                 advice = f"save it as DIR/{copy} and pass --data-dir DIR"
-                found = hub_rows(settings.data, settings.config, settings.split, advice, settings.revision)
+                try:
+                    found = hub_rows(settings.data, settings.config, settings.split, advice, settings.revision)
+                except UsageError as error:  # It may be a misspelt file, so the message points at the setting.
+                    raise settings.error("data", str(error)) from None
                 if not found:
                     raise settings.error("data", f"{settings.data} has no rows")
                 return [Row(row, f"{settings.data}, row {number}") for number, row in enumerate(found, 1)]
