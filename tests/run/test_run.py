@@ -9,7 +9,7 @@ from checkpoints import CHECKPOINTS, copy_tiny, edit_json, qwen
 from running import SMALL, outcomes, records, report
 
 from harness._engine.engine import Engine
-from harness._store.folder import read_manifest
+from harness._store.folder import FORMAT, read_manifest
 
 PLUGIN = """
 from dataclasses import dataclass
@@ -132,7 +132,7 @@ def test_a_changed_checkpoint_never_reuses_a_record(run, tmp_path):
     flags = "--models", model, "--gen-length", 16
     assert [run(*flags), run(*flags)] == [2, 0]
     edit_json(model / "config.json", rope_theta=5.0)
-    assert run(*flags) == 2
+    assert run(*flags) == 2 and "weights, config or tokenizer have changed" in run.err
 
 
 def test_an_edited_plugin_or_its_helper_redoes_that_plugin_alone(run, tmp_path):
@@ -143,6 +143,7 @@ def test_an_edited_plugin_or_its_helper_redoes_that_plugin_alone(run, tmp_path):
     assert [run(*flags), run(*flags)] == [4, 0]
     plugin.write_text(PLUGIN.format(helper=helper.stem, rule="prediction.confidence > LEVEL * 9"))
     assert run(*flags) == 2
+    assert "cannot reuse 2 records of mine: the decoder's source has been edited" in run.err
     assert [forwards for (name, _), (_, forwards, _) in outcomes(run.folder).items() if name == "mine"] == [64, 64]
     helper.write_text("LEVEL = 0.6")
     assert run(*flags) == 2
@@ -244,6 +245,7 @@ def test_a_bad_config_is_named(cli, tmp_path, text, message):
     assert code == 2 and message in err and "run.toml" in err
 
 
+@pytest.mark.slow
 def test_the_four_benchmarks_run_on_the_conformance_checkpoints(cli, reference, tmp_path):
     models = ",".join(str(CHECKPOINTS / name) for name in ("llada", "dream"))
     flags = "--data-dir", reference / "data", "--limit", 1, "--gen-length", 8, "--decoders", "vanilla,adablock"
@@ -259,3 +261,22 @@ def test_a_run_folder_of_format_1_opens_and_is_scored_again(cli, tmp_path):
     assert (rows["vanilla"]["forwards"], rows["vanilla"]["speedup"]) == (64, 1)
     assert cli("score", folder)[0] == 0
     assert report(cli, folder) == rows
+
+
+def test_a_run_folder_of_format_2_opens_with_all_its_settings(cli):
+    folder = Path(__file__).parents[1] / "fixtures" / "run-format-2"
+    rows = report(cli, folder)
+    assert {label: (row["n"], row["settings"]["gen_length"]) for label, row in rows.items()} == {
+        "vanilla": (2, 64),
+        "fast-dllm:cache=dual": (2, 64),
+        "fast-dllm": (1, 32),
+    }
+    assert read_manifest(folder)["format"] == FORMAT
+
+
+@pytest.mark.parametrize(("name", "field"), [("records.jsonl", '"batch"'), ("manifest.json", '"task"')])
+def test_a_folder_that_lacks_a_field_is_named_and_left_alone(run, name, field):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-format-2", run.folder)
+    path = run.folder / name
+    path.write_text(damaged := path.read_text().replace(field, '"other"'))
+    assert run(code=2) == 0 and f"{name} is damaged" in run.err and path.read_text() == damaged
