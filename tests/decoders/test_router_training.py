@@ -11,11 +11,13 @@ import numpy as np
 import pytest
 import torch
 from checkpoints import CHECKPOINTS
+from decoding import REGISTRY
 from filelock import FileLock
 from test_eb_decode import MASK, QUESTION, blank, predicted
 
 import harness
-from harness._plugins.registry import Registry
+from harness._engine.engine import Engine
+from harness._models.description import ModelDescription
 from harness._plugins.specs import resolve_decoder
 from harness_decoders.routers import files, networks, traces, train_lbs, train_lps
 from harness_decoders.routers.classifier import Classifier, Tally
@@ -40,8 +42,8 @@ class Trainer:
         self.model, self.decodes, self.limit, self.lines = model, 0, math.inf, []
 
     def __call__(self, spec, *, tests=(), **choices):
-        decoding = resolve_decoder(Registry(), spec, self.model.info)
-        context = decoding.context(self.model.info, LENGTH)
+        decoding = resolve_decoder(REGISTRY, spec, self.model._engine.description)
+        context = decoding.context(self.model._engine.description, LENGTH)
 
         def run(loop, items):
             loop = pickle.loads(pickle.dumps(loop))  # As on its way to a worker.
@@ -285,8 +287,8 @@ def test_block_causal_models_train_and_decode(checkpoint, reference, name):
 
 def test_a_block_causal_trace_outlives_the_engines_early_stop(tiny):
     """`tiny`'s weights, under block-causal attention, with its first word as the stop token."""
-    info = harness.ModelInfo(dataclasses.replace(tiny.info.spec, decoder_defaults={"block_length": 4, "window": 8}))
-    model = type(tiny)(info, "cpu")
+    info = ModelDescription(dataclasses.replace(tiny.info.spec, decoder_defaults={"block_length": 4, "window": 8}))
+    model = type(tiny)(Engine(info, "cpu"))
     info.block_causal = True
     info.stop_ids = frozenset(harness.generate(model, QUESTION, gen_length=LENGTH).tokens[:6]) | info.stop_ids
     assert harness.generate(model, QUESTION, gen_length=LENGTH).forwards < LENGTH
@@ -297,11 +299,13 @@ def test_a_block_causal_trace_outlives_the_engines_early_stop(tiny):
 @pytest.mark.parametrize("name", ["llada", "dream"])
 def test_run_trains_what_is_missing_once(cli, reference, tmp_path, cache, name):
     command = ["run", "--decoders", "paper", "--models", CHECKPOINTS / name]
-    command += ["--data-dir", reference / "data", "--gen-length", 64, "--limit", 1, "--tasks", "gsm8k"]
+    command += ["--data-dir", reference / "data", "--gen-length", 16, "--limit", 1, "--tasks", "gsm8k"]
     command += ["--train-scale", 0.01, "--out", tmp_path / "run"]
     code, table, log = cli(*command)
     assert code == 0, log
     assert "LPS router: wrote" in log
+    planned = int(re.search(r"training will take about (\d+) forwards", log)[1])
+    assert planned / 3 < sum(map(int, re.findall(r"made \d+ in (\d+) forwards", log))) < planned * 3
     assert re.search(r"eb-decode +\d", table)
     assert "quick recipe at scale 0.01 on 4 prompts of gsm8k/train" in " ".join(table.split())
     code, again, log = cli(*command)
