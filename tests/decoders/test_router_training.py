@@ -107,7 +107,7 @@ def test_variants_share_features_and_changed_settings_do_not(train):
 def test_a_new_lbs_router_gets_new_traces_and_an_old_lps_says_so(train, tiny):
     train("eb-decode")
     train("eb-lbs", scale=0.04)
-    decoding = resolve_decoder(Registry(), "eb-decode", tiny._engine.description)
+    decoding = resolve_decoder(REGISTRY, "eb-decode", tiny._engine.description)
     assert "another LBS router" in decoding.build().assets(decoding.context(tiny._engine.description, LENGTH))[1].note
     train("eb-decode", scale=0.033, seed=1)
     assert train.lines[-1].startswith("LPS router: wrote")
