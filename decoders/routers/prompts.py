@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -74,7 +75,7 @@ class Prompts:
 
     def __iter__(self) -> Iterator[Prompt]:
         model, training = self._context.model, self._training
-        tests, dropped = TestSets(training.test_prompts()), Counter[str]()
+        tests, dropped = _test_sets(tuple(training.test_prompts())), Counter[str]()
         rng = np.random.default_rng([training.seed, *self._kind.encode()])
         for name, rows, source in self._tables:
             goal = min(self._count, len(self.keys) + round(self._count * (source.share if source else 1)))
@@ -117,6 +118,9 @@ class TestSets:
         question = _question(text)
         # A few characters would be found inside some test prompt by chance.
         return question in self._questions or (len(question) >= 20 and question in self._text)
+
+
+_test_sets = functools.lru_cache(1)(TestSets)  # Each router asks twice, when it is planned and when it is trained.
 
 
 def split(keys: Sequence[str]) -> tuple[list[str], list[str], list[str]]:

@@ -299,7 +299,7 @@ def test_a_block_causal_trace_outlives_the_engines_early_stop(tiny):
 @pytest.mark.parametrize("name", ["llada", "dream"])
 def test_run_trains_what_is_missing_once(cli, reference, tmp_path, cache, name):
     command = ["run", "--decoders", "paper", "--models", CHECKPOINTS / name]
-    command += ["--data-dir", reference / "data", "--gen-length", 16, "--limit", 1, "--tasks", "gsm8k"]
+    command += ["--data-dir", reference / "data", "--gen-length", 16, "--limit", 1, "--tasks", "tiny-math"]
     command += ["--train-scale", 0.01, "--out", tmp_path / "run"]
     code, table, log = cli(*command)
     assert code == 0, log
