@@ -41,7 +41,13 @@ def connect(ray: Any, placement: Placement) -> None:
         mock.patch.dict(os.environ, {variable: ",".join(gpus)} if gpus else {}),
     ):
         sizes = {"num_cpus": cores, "num_gpus": len(gpus), "object_store_memory": 2**29}
-        ray.init("local", include_dashboard=False, logging_level="ERROR", **sizes)
+        try:
+            ray.init("local", include_dashboard=False, logging_level="ERROR", **sizes)
+        except Exception as error:
+            raise HarnessError(
+                f"Ray did not start ({describe(error)}). It gives up on a very busy machine: "
+                "run the same command again, or leave out --workers"
+            ) from error
 
 
 def _internals(ray: Any) -> tuple[type, Any]:

@@ -75,6 +75,12 @@ def test_a_ray_that_cannot_be_kept_off_the_network_is_never_started(ray, change)
     assert not ray.started
 
 
+def test_a_ray_that_fails_to_start_gets_one_message(ray):
+    ray.init = lambda *_, **__: 1 / 0
+    with pytest.raises(harness.HarnessError, match=r"Ray did not start.*leave out --workers"):
+        connect(ray, Placement("cpu", workers=2))
+
+
 # Its decoders exist only in `__main__`, and its backend only in a plugin file.
 PROGRAM = """
 import sys, threading
