@@ -29,8 +29,8 @@ _CHANGES_AFTER = re.compile(
     re.IGNORECASE,
 )
 _ASIDE = re.compile(
-    r"\b(?:in|per|for|(?<=[a-z] )over|after|each|every|on|at|during|within|across|from|with|by|among|of the)\s+(?:[a-z]+ ){0,2}"
-    r"\d[\d.,:]*|(?<=[a-zA-Z]) ?\^\{?[23]\}?|(?-i:(?<=[A-Z])) ?_?\{?2\}?|\d+-(?=[a-z]{2})",
+    r"\b(?:in|per|for|(?<=[a-z] )over|after|each|every|on|at|during|within|across|from|with|by|among|of the)"
+    r"\s+(?:[a-z]+ ){0,2}\d[\d.,:]*|(?<=[a-zA-Z]) ?\^\{?[23]\}?|(?-i:(?<=[A-Z])) ?_?\{?2\}?|\d+-(?=[a-z]{2})",
     re.IGNORECASE,
 )
 _REMARK = re.compile(
