@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 
 from .._files.digest import digest
 from .._store.folder import Json
@@ -11,6 +12,7 @@ from .schedule import Schedule, Stored
 
 _FLAGS = {"gen_length": "--gen-length", "stop": "--stop", "dtype": "--dtype", "seed": "--seed"}
 _NAMED = 4
+_NEW_VERSION = "the decoder has a new version, whose results differ"
 
 
 def unusable_records(manifest: Json, schedules: dict[str, Schedule], stored: dict[str, Stored]) -> list[str]:
@@ -56,8 +58,16 @@ def _reasons(group: PlannedGroup, row: PlannedRow, old: Json, entry: Json, rewor
         yield from reasons
     elif "code" in entry:
         yield "the task's stop strings, the chat template's options or the engine's version have changed"
+    elif _was_first_version(group, row, entry["key"]):
+        yield _NEW_VERSION
     else:  # Format 1 does not say what made a key.
         yield "the decoder's version, source files or routers have changed, or the task's stop strings"
+
+
+def _was_first_version(group: PlannedGroup, row: PlannedRow, key: str) -> bool:
+    code = row.code or {}
+    first = code | {"version": [1] * len(code.get("policies", ()))}
+    return group.key(replace(row, identity=digest(*first.values(), row.files))) == key
 
 
 def _conditions(group: PlannedGroup, old: Json) -> Iterator[str]:
@@ -78,7 +88,7 @@ def _decoder(row: PlannedRow, entry: Json) -> Iterator[str]:
         if name in options and digest(options[name]) != digest(value):
             yield f"they have {name}={value}, not {options[name]}"
     if before and before["version"] != now["version"]:
-        yield "the decoder has a new version, whose results differ"
+        yield _NEW_VERSION
     elif before and (before["source"], before["policies"]) != (now["source"], now["policies"]):
         yield "the decoder's source has been edited"
     if row.missing:

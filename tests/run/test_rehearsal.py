@@ -8,8 +8,8 @@ import shutil
 from types import SimpleNamespace
 
 import pytest
-from huggingface_hub import constants
 from hub_cache import build_hub
+from huggingface_hub import constants
 from running import records
 
 pytestmark = pytest.mark.slow
