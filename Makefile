@@ -5,7 +5,7 @@ INSTALLED := .venv/.installed
 .PHONY: run test lint install
 
 run: $(INSTALLED)
-	$(BIN)/harness run $(ARGS)
+	$(BIN)/harness run --decoders paper --limit 100 --fast 8 $(ARGS)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)

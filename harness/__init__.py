@@ -24,6 +24,7 @@ from ._plugins.verify import verify
 from ._python.generate import generate
 from ._python.model import load_model
 from ._python.results import results
+from ._python.run import run
 from ._version import VERSION as __version__
 
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "read_table",
     "read_text",
     "results",
+    "run",
     "verify",
     "write_atomically",
 ]
