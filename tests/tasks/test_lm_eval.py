@@ -102,6 +102,7 @@ def short_index(monkeypatch):
     monkeypatch.setattr("lm_eval.evaluator.add_env_info", lambda results: None)
 
 
+@pytest.mark.slow
 def test_both_ways_agree_on_problems_that_the_model_can_solve(cli, tmp_path, splits, short_index):
     splits["test"][0]["answer"] = "#### 123456"
     config = gsm8k_config(tmp_path, splits, num_fewshot=0, doc_to_text="{{question}}")
@@ -109,6 +110,7 @@ def test_both_ways_agree_on_problems_that_the_model_can_solve(cli, tmp_path, spl
     assert set(both_ways(cli, tmp_path, config, "tiny", "fast-dllm:cache=dual", length)) == {0, 1}
 
 
+@pytest.mark.slow
 def test_both_ways_agree_on_gsm8k_with_shots(cli, tmp_path, reference, short_index):
     lines = {name: (reference / f"data/gsm8k/{name}.jsonl").read_text().splitlines() for name in ("test", "train")}
     splits = {"test": map(json.loads, lines["test"][:5]), "train": map(json.loads, lines["train"][:50])}

@@ -138,7 +138,10 @@ def test_scoring_loads_nothing_heavy(data):
     subprocess.run([sys.executable, "-c", script], cwd=data, check=True, capture_output=True)
 
 
-@pytest.mark.parametrize(("name", "count"), [("gsm8k", 1319), ("math500", 500), ("humaneval", 164), ("mbpp", 500)])
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [("gsm8k", 1319), ("math500", 500), ("humaneval", 164), pytest.param("mbpp", 500, marks=pytest.mark.slow)],
+)
 def test_every_reference_solution_passes(request, name, count):
     task = task_of(name)
     samples = task.samples(None if name == "humaneval" else request.getfixturevalue("reference") / "data")
@@ -179,6 +182,7 @@ def test_boxed_gsm8k_as_published(published):
     assert lost == {"649", "1033"}
 
 
+@pytest.mark.slow
 def test_math500_as_published(published):
     result, lost, gained = published("math500-llada", "math500")
     assert (result["verdicts"]["correct"], lost, len(gained)) == (182, set(), 20)
@@ -190,6 +194,7 @@ def test_humaneval_as_published(published, name, count):
     assert (result["verdicts"]["correct"], lost, gained) == (count, set(), {"HumanEval/50"})
 
 
+@pytest.mark.slow
 def test_mbpp_as_published(published):
     result, lost, gained = published("mbpp-dream", "mbpp:timeout=2")
     # 435 is right, and ends in half a fence. 480 depends on the order of a set, and is right at hash seed 0.
@@ -221,6 +226,7 @@ def test_humaneval_verdicts_are_those_of_its_own_package():
     assert 30 <= sum(ours) < 40
 
 
+@pytest.mark.slow
 def test_humaneval_verdicts_on_real_responses_are_those_of_its_own_package(published):
     result, _, _ = published("humaneval-dream", "humaneval:timeout=2")
     completions = [(row["id"], row["response"].partition("```")[0]) for row in result["rows"]]
