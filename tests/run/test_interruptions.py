@@ -10,6 +10,8 @@ import pytest
 from running import SMALL, outcomes, records, start, wait_for
 from safetensors.numpy import load_file
 
+from harness._cli import main
+
 # `gate` is fast-dllm, but for what it does at its fourth sample when the environment asks.
 PLUGIN = """
 import os, signal, time
@@ -33,19 +35,20 @@ def register_decoders():
 """
 
 
-@pytest.fixture
-def command(tmp_path):
-    (tmp_path / "gate.py").write_text(PLUGIN)
-    return ["run", *SMALL, "--plugin", tmp_path / "gate.py", "--decoders", "dsb:temperature=0.5,gate", "--limit", 8]
+@pytest.fixture(scope="module")
+def command(tmp_path_factory):
+    (plugin := tmp_path_factory.mktemp("plugin") / "gate.py").write_text(PLUGIN)
+    return ["run", *SMALL, "--plugin", plugin, "--decoders", "dsb:temperature=0.5,gate", "--limit", 8]
 
 
-@pytest.fixture
-def unbroken(cli, command, tmp_path):
-    assert cli(*command, "--out", tmp_path / "unbroken")[0] == 0
-    return outcomes(tmp_path / "unbroken")
+@pytest.fixture(scope="module")
+def unbroken(command, tmp_path_factory):
+    out = tmp_path_factory.mktemp("unbroken")
+    assert main([*map(str, command), "--out", str(out)]) == 0
+    return outcomes(out)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("stop", [pytest.param(signal.SIGKILL, marks=pytest.mark.slow), signal.SIGINT])
 def test_a_stopped_run_resumes_to_the_same_outcomes(cli, command, unbroken, tmp_path, stop):
     out, mark = tmp_path / "run", tmp_path / "mark"
     process = start(
@@ -70,6 +73,7 @@ def test_a_stopped_run_resumes_to_the_same_outcomes(cli, command, unbroken, tmp_
     assert outcomes(out) == unbroken and len(records(out)) == 16
 
 
+@pytest.mark.slow
 def test_a_full_disk_gets_one_message_and_the_run_resumes(cli, command, unbroken, tmp_path):
     out = tmp_path / "run"
     process = start(*command, "--out", out, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (6000, 6000)))
