@@ -10,6 +10,7 @@ from .schedule import Schedule
 
 _WORK_PER_OVERHEAD = 10
 _SHORTEST_ROUND, _LONGEST_ROUND = 1.0, 3600.0
+_LAST_ROUND = 1.25  # A round grows by this factor to finish the run, so that no sliver needs the models loaded again.
 # A round that has begun may pass the budget by this share or these seconds, so that it can end on equal samples.
 _GRACE, _LEAST_GRACE = 0.1, 5.0
 # The share of the budget's rest that one round may plan on, while there is time to correct its estimate in another.
@@ -77,10 +78,11 @@ class Pace:
         room = (self._budget.left() - reloading) / (1 + self._scoring_share)
         if totals[least - 1] > room:
             return None
-        if room * (1 - _CAUTION) > 2 * reloading:
-            room *= _CAUTION
-        stop = int(totals.searchsorted(min(seconds, room), "right"))
-        return max(least, stop if stop == len(totals) else stop - stop % self._step)
+        seconds = min(seconds, room * _CAUTION if room * (1 - _CAUTION) > 2 * reloading else room)
+        if totals[-1] <= min(seconds * _LAST_ROUND, room):
+            return len(totals)
+        stop = int(totals.searchsorted(seconds, "right"))
+        return max(least, stop - stop % self._step)
 
     def _whole(self, rank: int) -> int:
         return -(-rank // self._step) * self._step

@@ -1,13 +1,16 @@
 """The workers of each model, started only when there is something to decode."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from time import monotonic
 from typing import Self
 
 from .._models.description import ModelDescription
 from .._models.devices import choose_devices, free_memory, torch_dtype
 from .._plugins.registry import Registry
+from .connection import connect, import_ray
 from .plan import ModelPlan, Plan
 from .request import Placement
 from .worker import Pool, Result, Unit, Worker
@@ -67,11 +70,15 @@ class Pools:
     """A pool for each model of a plan. Only one holds its weights at a time, unless all clearly fit together."""
 
     def __init__(self, plan: Plan) -> None:
-        placement = plan.request.placement
-        self._pools = {model: LazyPool(model.info, model.dtype, placement, plan.registry) for model in plan.models}
-        self._together = _fit_together(plan)
+        self._plan, self._together = plan, _fit_together(plan)
+        self._pools: dict[ModelPlan, LazyPool] = {}
+        self._stack = contextlib.ExitStack()
 
     def __getitem__(self, model: ModelPlan) -> LazyPool:
+        if not self._pools:
+            placement, registry = self._share_ray(), self._plan.registry
+            for each in self._plan.models:
+                self._pools[each] = self._stack.enter_context(LazyPool(each.info, each.dtype, placement, registry))
         for other, pool in self._pools.items():
             if other is not model and not self._together:
                 pool.close()
@@ -79,15 +86,30 @@ class Pools:
 
     def loaded_first(self) -> list[ModelPlan]:
         """A round begins with the model that ended the last one, which saves a load."""
-        return sorted(self._pools, key=lambda model: not self._pools[model].started)
+        return sorted(self._plan.models, key=lambda model: not (self._pools and self._pools[model].started))
 
     def reloading(self, models: Iterable[ModelPlan]) -> float:
         """The seconds that it will take to load these in turn."""
-        return sum(self._pools[model].load_seconds for model in models if not self._pools[model].started)
+        return sum(
+            self._pools[model].load_seconds for model in models if self._pools and not self._pools[model].started
+        )
 
     def close(self) -> None:
-        for pool in self._pools.values():
-            pool.close()
+        self._stack.close()
+
+    def _share_ray(self) -> Placement:
+        """Start Ray once, and not at every change of model. Returns where the workers are within it."""
+        placement = self._plan.request.placement
+        if not placement.distributed or len(self._plan.models) == 1:
+            return placement
+        if (ray := import_ray(local=placement.ray is None)).is_initialized():
+            return placement
+        self._stack.callback(ray.shutdown)
+        connect(ray, placement)
+        if placement.ray or (devices := choose_devices(placement.device))[0].type != "cuda":
+            return placement
+        # This Ray has only the GPUs that were named, and numbers them from 0.
+        return replace(placement, device="+".join(f"cuda:{index}" for index in range(len(devices))))
 
 
 def _fit_together(plan: Plan) -> bool:
