@@ -16,11 +16,14 @@ _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+(?!\d)(?:\.\d+)?|\d+(?:\.\d+)?|(?<![\w.])\.\d+
 # A dash straight after a word, a number or a bracket is a hyphen or a subtraction.
 _NUMBER = re.compile(rf"(?P<minus>(?<![\w)\]}}%-])-)?(?P<top>{_DECIMAL})(?:/(?P<bottom>{_DECIMAL}))?")
 _FRACTION = re.compile(rf"\\frac ?\{{ ?(-?{_DECIMAL}) ?\}} ?\{{ ?({_DECIMAL}) ?\}}")
+# A signed or mixed number, with a power of ten or the factor that `value_of` writes for a scale.
 _VALUE = re.compile(
     rf"(?P<sign>[-+]?) ?(?:(?P<whole>\d+) (?=\d+/))? ?{_NUMBER.pattern}"
     r"(?: ?(?:\\times|\\cdot|[*x]) ?10\^\{?(?P<power>-?\d{1,2})\}?)?(?: \\times (?P<factor>12|10{2,}))?"
 )
+# One letter that touches a number is a scale or a unit if it is one of these, and else a variable.
 _TOUCHING = re.compile(r"(?<=\d)(?:(?P<thousand> ?[kK])|(?P<million> ?M)|(?P<billion>B| ?bn)|[mgshlL])\b(?!\^|\s*[-+])")
+# A number in prose, with what stands beside it and changes its value.
 _IN_PROSE = re.compile(
     r"(?P<denied>\b(?:not|instead of) )?(?P<value>"
     r"(?:\b(?:negative|minus(?<!\d minus)) |(?:(?<=[=:] )|(?<=\bis ))- |\b[xyn] ?[-+] ?"

@@ -4,23 +4,27 @@ import re
 
 from .spelling import FUNCTIONS, NUMBER_WORDS, join_thousands, plain
 
+# Two letters or more that are no command and no function.
 WORD = rf"(?<![\\a-zA-Z])(?<!\\begin\{{)(?<!\\end\{{)(?!(?:{FUNCTIONS})(?![a-z]))[a-zA-Z]{{2,}}"
 SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "grand": 10**3, "lakh": 10**5, "million": 10**6}
 SCALES |= {"crore": 10**7, "billion": 10**9, "trillion": 10**12}
 _SCALE = re.compile(rf"\s*\(?({'|'.join(SCALES)})s?\b", re.IGNORECASE)
 _UNIT_LETTER = r"(?<=[\d})\u00b0] )(?:[mgshlLFCKNJWV]|[ap](?=\.m\b)|a(?= [a-z]{2}))\b|(?<=\u00b0)[FC]\b"
+# Where the words after a value may begin.
 _TAIL = re.compile(
     r"(?<=\d )\d+-(?=[a-z]{3})|"
     rf"\(?(?:{WORD})|{_UNIT_LETTER}|/(?=\s*(?:{WORD}))|[\u4e00-\u9fff]"
 )
 _LEADING_WORDS = re.compile(rf"(?:(?:(?:{WORD})(?:'s)?|(?:[aAI]|(?<=[a-z] )[A-Z])(?= [a-z]{{2}}))[ ,]*)+")
+# Words before and after a value that make it another value, a bound or one of several.
 _CHANGES_BEFORE = re.compile(
     r"\b(?:not|no|never|than|least|most|over|under|above|below|up|half|twice|double|triple|third|quarter|root|"
     r"square|cube|between|except|plus|factorial|times|reciprocal|from)\b",
     re.IGNORECASE,
 )
 _CHANGES_AFTER = re.compile(
-    r"^\(?(?:[mb]n|mil|half$|over \d|squared|cubed|"
+    rf"^(?:and )?(?:{'|'.join(NUMBER_WORDS)})\b(?!-[a-z]{{2}})|^(?:half|third|fourth|fifth|sixth|eighth|tenth)$|"
+    r"^\(?(?:[mb]n|mil|over \d|squared|cubed|"
     r"factorial|halves|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth)s|"
     r"\w+(?:dredth|sandth|illionth)s?|is (?:not|wrong|incorrect))\b"
     rf"|\b(?:or|plus|minus|power|root|divided|multiplied|and (?:a|one|two|three)|{FUNCTIONS})\b"
@@ -28,19 +32,22 @@ _CHANGES_AFTER = re.compile(
     r"|\\[a-z]|[+=!]|[<>] ?\w|\s-\s*\w",
     re.IGNORECASE,
 )
+# Digits that belong to a unit: "in 1 week", "cm^2", "CO2", "2-liter".
 _ASIDE = re.compile(
     r"\b(?:in|per|for|(?<=[a-z] )over|after|each|every|on|at|during|within|across|from|with|by|among|of the)"
     r"\s+(?:[a-z]+ ){0,2}\d[\d.,:]*|(?<=[a-zA-Z]) ?\^\{?[23]\}?|(?-i:(?<=[A-Z])) ?_?\{?2\}?|\d+-(?=[a-z]{2})",
     re.IGNORECASE,
 )
+# "18 (after tax)", and "14/3, or about 4.67".
 _REMARK = re.compile(
-    rf" \((?!or\b|base\b|(?:{'|'.join(SCALES)}))(?=[^()]*(?:{WORD}|=))[^()]*\)$"
+    rf" \((?!(?:or|maybe|perhaps|possibly|base)\b|(?:{'|'.join(SCALES)}))(?=[^()]*(?:{WORD}|=))[^()]*\)$"
     r"|,? \(?or (?:about|approximately|roughly) .*"
 )
 _CLAUSE_END = re.compile(
     r"[.!](?:\s|$)(?<![ap]\.m\.\s)|\n|[,;:] (?!(?:or|and)\b)(?=[A-Za-z]{2}|I\b)| - (?=[A-Za-z]{2})"
     r"| (?:because|since|as|so|but|which|when|if|not|rather|instead)\b|,? and (?!a half|one|two|three)(?=[a-z]{2})"
 )
+# "Meal 3:", "Total =" and "After 2 days,", unless a second label follows.
 _LABEL = re.compile(
     rf"^(?=[^:=]*{WORD})(?:[A-Za-z]|\d+(?:st|nd|rd|th)|\\(?:angle|triangle|overline))[^:=]*"
     r"(?::(?!\d\d)|=)\s*(?!.*[a-z] ?\d*: )"
@@ -58,7 +65,7 @@ _UNITS = (
 
 
 def first_clause(marked: str) -> str:
-    """Of "4 bolts, not 3." it is "4 bolts". A formula that opens the text is not searched for the end."""
+    """Of "4 bolts, not 3." it is "4 bolts". A `!` within a formula is a factorial, and ends nothing."""
     formula = re.match(
         r"(?s)\**(?:\$\$.+?\$\$|\$[^$]*[^$\s]\$(?!\d)|\\\(.+?\\\)|\\\[.+?\\\]|[^\s*]+!(?=\*))|\S+!$", marked
     )

@@ -141,6 +141,7 @@ def test_a_spelling_changes_no_verdict(score, place, number, separator, minus, e
 
 
 CHANGED = [
+    *(r"A \text{ third}", r"A \text{ and five}", r"A \text{ (maybe 20)}"),
     *("Axyz", r"A \text{ times } 2", r"A \text{ times } x", r"A \text{ at most}", r"A \text{ below zero}"),
     *(r"A \text{ million}", r"A\text{ dozen}", "Ak", "A M", "Ax", "A x", r"A\pi", "Aπ", "A!", "A^n", "A²", "A½", "√A"),
     *(
