@@ -45,7 +45,8 @@ _REMARK = re.compile(
 )
 _CLAUSE_END = re.compile(
     r"[.!](?:\s|$)(?<![ap]\.m\.\s)|\n|[,;:] (?!(?:or|and)\b)(?=[A-Za-z]{2}|I\b)| - (?=[A-Za-z]{2})"
-    r"| (?:because|since|as|so|but|which|when|if|not|rather|instead)\b|,? and (?!a half|one|two|three)(?=[a-z]{2})"
+    r"| (?:because|since|as|so|but|which|when|if|not|rather|instead)\b"
+    rf"|,? and (?!a half|{'|'.join(NUMBER_WORDS)})(?=[a-z]{{2}})"
 )
 # "Meal 3:", "Total =" and "After 2 days,", unless a second label follows.
 _LABEL = re.compile(
