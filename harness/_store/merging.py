@@ -1,6 +1,7 @@
 """From the groups and rows that commands planned to those of a report, which has each of them once."""
 
 import itertools
+import struct
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from .stored import OWN_BACKEND, Entry, Scope, StoredGroup, StoredRow
 def blaming(path: Path) -> Iterator[None]:
     try:
         yield
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, struct.error) as error:
         fault = f"an entry has no {error}" if isinstance(error, KeyError) else describe(error)
         raise UsageError(f"{path} is damaged: {fault}") from None
 

@@ -1,6 +1,7 @@
 """What run folders hold, in memory: groups of rows, and the samples that each row's figures are over."""
 
 import dataclasses
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -86,6 +87,7 @@ class StoredGroup:
         kept = scope.samples
         own = Scope(scope.id, kept[kept], scope.timed[kept], scope.time)
         samples = [self.samples[place] for place in np.flatnonzero(kept)]
+        flags = kept.tolist()
         part = dataclasses.replace(self, samples=samples, scopes=[own], rows=[])
         for row in self.rows:
             if entries := [dataclasses.replace(each, scope=own) for each in row.entries if each.scope is scope]:
@@ -94,7 +96,8 @@ class StoredGroup:
                 timed = own.timed & row.entry.scope.timed[kept]
                 entries = [dataclasses.replace(row.entry, scope=dataclasses.replace(own, timed=timed))]
             cut = dataclasses.replace(row, group=part, entries=entries, texts={})
-            cut.records, cut.scores = row.records[kept], [row.scores[place] for place in np.flatnonzero(kept)]
+            cut.records, cut.scores = row.records[kept], list(itertools.compress(row.scores, flags))
+            cut.verdicts = row.verdicts[kept]
             part.rows.append(cut)
         part.settle()
         return part
@@ -163,7 +166,8 @@ class StoredRow:
     @property
     def graded(self) -> bool:
         """Whether it has an accuracy. A scorer's error never counts as a wrong answer."""
-        return bool(self.n) and not np.isin(self.verdicts[self.counted], ("", Verdict.ERROR.value)).any()
+        verdicts = self.verdicts[self.counted]
+        return bool(verdicts.size) and not ((verdicts == "") | (verdicts == Verdict.ERROR.value)).any()
 
     @property
     def ran(self) -> Mask:

@@ -1,5 +1,7 @@
 """The gate on real decodes of `tiny`, as an author who edits a decoder meets it."""
 
+import pytest
+
 PLUGIN = """
 import numpy as np
 
@@ -19,6 +21,7 @@ def register_decoders():
 """
 
 
+@pytest.mark.slow
 def test_a_repeat_passes_and_a_careless_or_costlier_edit_fails(cli, tmp_path):
     plugin, folder = tmp_path / "even.py", tmp_path / "run"
 

@@ -57,7 +57,7 @@ def test_latex_has_the_same_columns_on_every_line(cli, folder):
     lines = cli("report", folder, "--format", "latex")[1].splitlines()
     assert {r"\begin{tabular}{lrrrrlrrrrl}", r"\cmidrule(lr){2-6}\cmidrule(lr){7-11}", r"\bottomrule"} <= set(lines)
     rows = [line.split(" & ") for line in lines if line.startswith(("Decoder", r"\quad"))]
-    assert [len(row) for row in rows] == [11] * 3 + [4] * 3
+    assert [len(row) for row in rows] == [11] * 3 + [5] * 3
     assert [line for line in lines if line.startswith(r"\label")] == [
         r"\label{tab:results}",
         r"\label{tab:differences}",

@@ -85,16 +85,12 @@ def summarise(
     rows = [row for group in runs.groups for row in group.rows]
     if against and not any(is_named(row, against) for row in rows):
         raise unknown("row for --against:", against, {row.label for row in rows})
-    results = [Result(row, baseline_of(row, against)) for row in in_knob_order(rows if only is None else only)]
+    results = speeds(in_knob_order(rows if only is None else only), against)
     for result in results:
         if result.baseline:
             result.paired = int((result.row.counted & result.baseline.counted).sum())
         if result.row.graded:
             _add_accuracy(result)
-        if result.row.ran.any():
-            _add_cost(result)
-        if result.row.timed.any():
-            _add_speed(result)
     _test_differences(results, max_loss, intervals)
     if intervals:
         for group in runs.groups:
@@ -104,6 +100,17 @@ def summarise(
         result.notes = notes_on(result, against)
         if several_places and result.timing:
             result.notes.append(f"Timed on {describe_environment(runs.environments[result.timing.env])}.")
+    return results
+
+
+def speeds(rows: Sequence[StoredRow], against: str | None = None) -> list[Result]:
+    """Results with their costs and speeds alone, which is all that the gate reads."""
+    results = [Result(row, baseline_of(row, against)) for row in rows]
+    for result in results:
+        if result.row.ran.any():
+            _add_cost(result)
+        if result.row.timed.any():
+            _add_speed(result)
     return results
 
 

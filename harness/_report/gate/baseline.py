@@ -34,13 +34,14 @@ class BaselineRow:
         row = result.row
         assert row.status == "ok"
         env = result.timing.env if result.timing else int(row.records["env"][0])
+        hardware = runs.environments[env].get("hardware")
         return cls(
             row.decoder,
             "".join(verdict[0] for verdict in row.verdicts.tolist()),
             row.records["forwards"].astype(int).tolist(),
             result.rate and float(f"{result.rate:.5g}"),
             result.speedup and float(f"{result.speedup:.5g}"),
-            runs.environments[env].get("hardware"),
+            hardware if isinstance(hardware, dict) else None,
             [float(f"{flops / 1e9:.4g}") for flops in row.records["flops"].tolist()] if result.flops else None,
         )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ..._api.errors import UsageError
 from ..._api.options import show, split_spec
 from ..._store.stored import Runs, Scope, StoredGroup, StoredRow
-from ..analysis.results import Result, summarise
+from ..analysis.results import Result, speeds
 from ..analysis.selection import Filter
 from .baseline import BaselineGroup, BaselineRow
 from .rules import Check
@@ -29,12 +29,11 @@ class _Candidate:
         """The rows that a report shows on just these samples."""
         return [row for row in self.rows if (row.entry.scope.samples == self.scope.samples).all()]
 
-    def results(self, runs: Runs) -> dict[str, Result]:
+    def results(self) -> dict[str, Result]:
         part, specs = self.group.within(self.scope), {row.decoder for row in self.rows}
         if len(specs) < len(self.rows):
             raise _ambiguous(self.group)
-        rows = [row for row in part.rows if row.decoder in specs]
-        results = summarise(dataclasses.replace(runs, groups=[part]), only=rows, intervals=False)
+        results = speeds([row for row in part.rows if row.decoder in specs])
         return {result.row.decoder: result for result in results}
 
 
@@ -45,7 +44,7 @@ def make_baseline(runs: Runs, only: Filter = EVERYTHING) -> tuple[list[BaselineG
     """
     groups, left_out = [], []
     for candidate in _candidates(runs, only):
-        results, rows = candidate.results(runs) if candidate.own else {}, []
+        results, rows = candidate.results() if candidate.own else {}, []
         for row in candidate.own:
             result, name = results[row.decoder], f"{row.label} on {row.group.model}, {row.group.task}"
             if row.outdated or result.row.status == "skipped":
@@ -80,7 +79,7 @@ def match(baseline: Sequence[BaselineGroup], runs: Runs, only: Filter = EVERYTHI
         else:
             checks += [Check(name, row.decoder, row, regressions=["missing from the run"]) for row in old.rows]
     for each in spare:
-        results = each.results(runs)
+        results = each.results()
         if each not in refused:
             checks += _new_rows(_name(each.form, everything), [results[row.decoder] for row in each.own], runs)
     return checks
@@ -124,7 +123,7 @@ def _narrowed(baseline: Sequence[BaselineGroup], only: Filter, found: Sequence[_
 
 
 def _pair_rows(name: str, old: BaselineGroup, new: _Candidate, runs: Runs) -> list[Check]:
-    results, checks = new.results(runs), []
+    results, checks = new.results(), []
     for before in old.rows:
         check = Check(name, before.decoder, before, ids=old.ids, scorers=(old.scorer, new.form.scorer))
         checks.append(check)
