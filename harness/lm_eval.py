@@ -28,7 +28,18 @@ from ._python.model import Model, engine_of
 
 __all__ = ["HarnessLM"]
 
-_ARGUMENTS = ("pretrained", "decoder", "gen_length", "stop", "seed", "mc_samples", "dtype", "device", "plugin")
+_ARGUMENTS = (
+    "pretrained",
+    "decoder",
+    "gen_length",
+    "stop",
+    "seed",
+    "mc_samples",
+    "dtype",
+    "device",
+    "plugin",
+    "trust_remote_code",
+)
 _CACHE_OWNER = "dllm-harness"
 
 
@@ -57,6 +68,7 @@ class HarnessLM(LM):
         device: str | None = None,
         dtype: str | None = None,
         plugin: str | os.PathLike[str] | None = None,
+        trust_remote_code: bool = False,
         **others: Any,
     ) -> None:
         super().__init__()
@@ -68,7 +80,10 @@ class HarnessLM(LM):
         self.batch_size = _whole("batch_size", batch_size)
         self._gen_length = None if gen_length is None else _whole("gen_length", gen_length)
         self._stop, self._seed, self._draws = stop, _whole("seed", seed, 0), _whole("mc_samples", mc_samples)
-        registry = Registry([plugin] if plugin else [])
+        registry = Registry(
+            [plugin] if plugin else [],
+            Option("trust_remote_code", bool, False).parse(trust_remote_code, "the harness backend"),
+        )
         engine = engine_of(pretrained) if isinstance(pretrained, Model) else None
         info = engine.description if engine else ModelDescription(registry.model(str(pretrained)))
         self._decoding = resolve_decoder(registry, decoder or default_decoder(info), info)

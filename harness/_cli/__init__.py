@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._api.errors import HarnessError, UsageError, format_traceback, show_traceback, unknown
+from .._api.errors import DecoderError, HarnessError, UsageError, describe, format_traceback, show_traceback, unknown
 from .._version import VERSION
 
 _COMMANDS = {
@@ -84,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if debugging and os.environ["HARNESS_DEBUG"]:
             raise
         show_traceback(format_traceback(error))
-        print(f"harness: error: {error}", file=sys.stderr)
+        print(f"harness: error: {describe(error) if isinstance(error, DecoderError) else error}", file=sys.stderr)
         return 2 if isinstance(error, UsageError) else 1
     finally:
         if not debugging:

@@ -30,7 +30,7 @@ class ReferenceDriver:
         loader = getattr(transformers, self.loader)
         self.network = load_pretrained(loader, model.checkpoint.folder, dtype).to(devices[0])
 
-    def decode(self, jobs: Iterable[Job], batch_size: int = 1) -> Iterator[tuple[int, Outcome]]:
+    def decode(self, jobs: Iterable[Job], batch_size: int = 1, share: bool = False) -> Iterator[tuple[int, Outcome]]:
         for index, job in enumerate(jobs):
             self.model.check_fits(len(job.prompt), job.gen_length)
             yield index, self._timed(job)

@@ -44,7 +44,9 @@ class InFlight:
         self.started = self.done = False
         self.seconds = 0.0
         self.masks_left, self.probes = length, False
-        self.counts = dict.fromkeys(("forwards", "positions", "flops", "shared", "reused", "outside"), 0)
+        self.counts: dict[str, Any] = dict.fromkeys(
+            ("forwards", "positions", "flops", "shared", "reused", "outside"), 0
+        )
         self.windows: list[Window] = []
         self.questions: list[Question] = []
         self._policy = copy.copy(job.cache_policy)
@@ -147,7 +149,8 @@ class InFlight:
         canvas, job, policy = self.canvas, self.job, self._policy
         recompute = policy.recompute(canvas, forward) if policy else None
         choose = self._choose if policy and policy.by_layer else None
-        self._forward, self.probes, self.masks_left = forward, bool(forward.probe), np.count_nonzero(canvas.masked)
+        self._forward, self.probes = forward, bool(forward.probe)
+        self.masks_left = int(np.count_nonzero(canvas.masked))
         self.windows = [window for stream in self._streams for window in stream.windows(forward, recompute, choose)]
         positions = self._widened(forward.positions) if job.all_masks else forward.positions
         # A draw for every position, so that a token does not depend on which other rows were asked for.

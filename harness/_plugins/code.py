@@ -59,8 +59,8 @@ class _Outline:
             names = frozenset(_names(value.__code__))
             used = [value.__globals__[name] for name in sorted(names & value.__globals__.keys())]
             used += [cell.cell_contents for cell in value.__closure__ or ()]
-            own = value.__code__, value.__defaults__, value.__kwdefaults__
-            return [self.of(own), [self.of(item, names) for item in used]]
+            body = value.__code__, value.__defaults__, value.__kwdefaults__
+            return [self.of(body), [self.of(item, names) for item in used]]
         if isinstance(value, CodeType):
             return self.of((value.co_code, value.co_consts, value.co_names))
         if isinstance(value, Mapping):
@@ -69,7 +69,7 @@ class _Outline:
             return self.of(tuple(value))
         if isinstance(value, set | frozenset):
             return sorted(repr(self.of(item)) for item in value)
-        if isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+        if (torch := sys.modules.get("torch")) and torch.is_tensor(value):
             value = value.detach().cpu().double().numpy()
         if isinstance(value, np.ndarray):
             return [value.shape, hashlib.sha256(value.tobytes()).hexdigest()]

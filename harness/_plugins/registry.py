@@ -14,7 +14,7 @@ import pluggy
 
 from .._api import hooks
 from .._api.cache import Cache
-from .._api.errors import UsageError, describe, unknown
+from .._api.errors import HarnessError, UsageError, describe, unknown
 from .._api.model import ModelSpec
 from .._api.options import join_spec, options_of, parse_options, split_spec
 from .._api.policies import Decoder
@@ -106,8 +106,11 @@ class Registry:
     def decoder_defaults(self, model: ModelDescription) -> dict[str, Any]:
         """The plugins' option values for this kind of model, under the model's own."""
         found: dict[str, Any] = {}
-        for defaults in reversed(self._manager.hook.decoder_defaults(model=ModelInfo(model))):
-            found |= defaults
+        try:
+            for defaults in reversed(self._manager.hook.decoder_defaults(model=ModelInfo(model))):
+                found |= defaults
+        except Exception as error:
+            raise HarnessError(f"a plugin's decoder_defaults failed on {model.name}: {describe(error)}") from error
         return found | model.decoder_defaults
 
     def model(self, spec: str) -> ModelSpec:

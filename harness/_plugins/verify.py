@@ -6,6 +6,7 @@ import contextlib
 import os
 import random
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -83,10 +84,14 @@ class _Trial:
         self._decoding = resolve_decoder(registry, spec, model)
         self._prompts = [model.encode(prompt) for prompt in _PROMPTS]
         self._latest: list[Generation] = []
-        # A decoder that reads files was trained for the model's own length.
-        context = self._decoding.context(model, model.spec.gen_length, engine.device)
+
+    @cached_property
+    def _length(self) -> int:
+        """A decoder that reads files was trained for the model's own length."""
+        model = self._engine.description
+        context = self._decoding.context(model, model.spec.gen_length, self._engine.device)
         trained = self._decoding.checked(context).assets(context)
-        self._length = context.gen_length if trained else min(context.gen_length, _LENGTH)
+        return context.gen_length if trained else min(context.gen_length, _LENGTH)
 
     def ends(self) -> None:
         self._alone = [self._decode([prompt])[0] for prompt in self._prompts]
@@ -127,7 +132,7 @@ class _Trial:
         from torch.nn.modules.module import register_module_forward_hook
 
         def watch(module: Any, inputs: Any, output: Any) -> None:
-            shape = getattr(getattr(output, "logits", output), "shape", ())
+            shape: Any = getattr(getattr(output, "logits", output), "shape", ())
             if len(shape) > 1 and shape[-1] == self._engine.description.vocab_size:
                 outside.count_outside(1, 0, 0)
 

@@ -35,7 +35,7 @@ class Model:
         `block_length` is the attention block of a block-causal model.
         """
         logits = self._engine.logits(ids, positions, block_length=block_length)
-        if outside.running.get() is not None:
+        if self._engine.network and outside.running.get() is not None:
             from .._engine.window import Window
 
             window = Window(np.zeros(len(ids), np.int64), 0, np.arange(len(logits)), len(ids))

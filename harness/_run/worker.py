@@ -98,18 +98,18 @@ class Worker:
             else:
                 tags.append(order.tag)
                 jobs.append(job)
-        if not unit.timed:  # Those that can share a forward must stand together.
+        share = not unit.timed and len({order.program.key for order in orders}) > 1
+        if share:  # Those that can share a forward must stand together.
             turn = {tuple(ids): number for number, ids in enumerate(prompts.values())}
             order_of = sorted(range(len(jobs)), key=lambda at: (turn[tuple(jobs[at].prompt)], jobs[at].cache != "none"))
             tags, jobs = [tags[at] for at in order_of], [jobs[at] for at in order_of]
         # This depends on the samples alone, so every decoder gets the same threads.
         positions = sum(len(job.prompt) + job.gen_length for job in jobs[: unit.batch_size])
-        sharing = {"share": True} if not unit.timed and not self._engine.description.reference else {}
         with threads_for(positions * self._engine.parameters, self._engine.devices[0]):
             if jobs and unit.timed and orders[0].program.key not in self._warm:
                 self._warm.add(orders[0].program.key)
                 driver.warm_up(jobs[0])
-            for index, outcome in driver.decode(jobs, unit.batch_size, **sharing):
+            for index, outcome in driver.decode(jobs, unit.batch_size, share):
                 key = environment_key(self._place, min(unit.batch_size, driver.batch_limit))
                 yield _result(tags[index], outcome, {"key": key, **self._place})
 
