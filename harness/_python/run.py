@@ -44,7 +44,7 @@ def run(decoders: str | Decoder | Iterable[str | Decoder] | None = None, **optio
     given = None if decoders is None else _as_list(decoders)
     own = {f"#{place}": each for place, each in enumerate(given or ()) if isinstance(each, Decoder)}
     options["decoders"] = given and [f"#{at}" if f"#{at}" in own else each for at, each in enumerate(given)]
-    argv = []
+    argv: list[str] = []
     for keyword, value in options.items():
         if (name := _ALIASES.get(keyword, keyword)) not in defaults:
             raise unknown("argument", keyword, defaults)

@@ -5,6 +5,7 @@ import dataclasses
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 from .._api.errors import UsageError
 from .._api.options import split_spec
@@ -135,7 +136,7 @@ def with_config(args: argparse.Namespace) -> argparse.Namespace:
 
 
 def make_request(args: argparse.Namespace) -> Request:
-    values = vars(args) | {
+    values: dict[str, Any] = vars(args) | {
         "placement": Placement(args.device, args.dtype, args.workers, args.ray),
         "out": args.out.expanduser(),
     }

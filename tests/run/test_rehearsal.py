@@ -42,7 +42,7 @@ def test_the_main_command_plans_every_problem_for_both_models(cli, flags):
 def test_a_missing_shard_of_the_second_model_or_a_full_disk_is_reported_before_any_decode(
     cli, flags, home, tmp_path, monkeypatch
 ):
-    shard = max(home[1]["dream7b"].glob("*.safetensors"))
+    shard = max(home[1]["dream7b"].glob("*.safetensors"), key=lambda path: path.stat().st_size)
     shard.rename(tmp_path / "shard")
     try:
         code, _, err = cli(*MAIN, *ONE, *flags, "--decoders", "vanilla")
