@@ -23,6 +23,11 @@ def test_the_one_sided_test_is_the_exact_binomial(lost, gained):
     )
 
 
+@given(st.integers(0, 60), st.integers(0, 60))
+def test_the_quick_test_is_the_exact_one(lost, gained):
+    assert stats.quick_mcnemar(lost, gained) == pytest.approx(stats.mcnemar(lost, gained))
+
+
 def test_holm_on_known_values():
     assert stats.holm([0.01, 0.04, 0.03, 0.005]) == pytest.approx([0.03, 0.06, 0.06, 0.02])
     assert stats.holm([]) == []

@@ -168,7 +168,7 @@ def _add_speed(result: Result) -> None:
             result.latency_p95 = float(np.quantile(records["seconds"], 0.95))
 
 
-def _test_differences(results: Sequence[Result], max_loss: float, detectable: bool) -> None:
+def _test_differences(results: Sequence[Result], max_loss: float, in_full: bool) -> None:
     tested = []
     for result in results:
         row, baseline = result.row, result.baseline
@@ -180,10 +180,11 @@ def _test_differences(results: Sequence[Result], max_loss: float, detectable: bo
             if baseline is not row:
                 result.finding = find(lost, gained, result.paired, max_loss)
                 tested.append((result, lost, gained))
-    adjusted = stats.holm([stats.mcnemar(lost, gained) for _, lost, gained in tested])
+    test = stats.mcnemar if in_full else stats.quick_mcnemar
+    adjusted = stats.holm([test(lost, gained) for _, lost, gained in tested])
     for (result, lost, gained), p_value in zip(tested, adjusted, strict=True):
         result.p_value = p_value
-        if detectable and not result.differs:
+        if in_full and not result.differs:
             result.detectable = stats.detectable(result.paired, lost + gained, stats.ALPHA / len(tested))
 
 

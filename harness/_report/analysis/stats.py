@@ -31,6 +31,11 @@ def mcnemar(lost: int, gained: int) -> float:
     return float(binomtest(lost, lost + gained).pvalue) if lost + gained else 1.0
 
 
+def quick_mcnemar(lost: int, gained: int) -> float:
+    """The same but for the last digits, which a table does not show. It spares the import of scipy.stats."""
+    return min(1.0, 2 * mcnemar_worse(max(lost, gained), min(lost, gained)))
+
+
 def mcnemar_worse(lost: int, gained: int) -> float:
     """The one-sided p-value, for a loss."""
     from scipy.special import bdtr

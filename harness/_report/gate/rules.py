@@ -99,7 +99,7 @@ def same_hardware(old: BaselineRow, new: BaselineRow) -> bool:
 
 def mean_cost(counts: Sequence[float]) -> float:
     """Over the samples that were decoded. One that is too long for the model has a count of 0."""
-    return sum(counts) / max(1, np.count_nonzero(counts))
+    return sum(counts) / max(1, sum(count > 0 for count in counts))
 
 
 def add_sensitivity(checks: Sequence[Check], limits: Limits) -> None:

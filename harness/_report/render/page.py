@@ -55,7 +55,7 @@ def page(runs: Runs, results: Sequence[Result], tables: Sequence[Table], details
 
 
 def _settings(group: StoredGroup) -> list[tuple[str, str]]:
-    facts = {"source": group.source, "weights": group.weights, "backend": group.backend}
+    facts: Json = {"source": group.source, "weights": group.weights, "backend": group.backend}
     facts |= {"task version": group.task_version}
     facts |= {
         **group.settings,

@@ -32,8 +32,8 @@ def place_tags(axes: Axes, tags: Sequence[Tag], taken: Sequence[Bbox]) -> None:
     """Each in turn takes the nearest spot that is free. One that ends up far from its point gets a line to it."""
     scale = 72 / axes.figure.dpi
     centres = axes.transData.transform([(tag.x, tag.y) for tag in tags]) * scale
-    boxes = np.array([*np.hstack([centres - 3, centres + 3]), *(box.extents * scale for box in taken)])
-    frame = axes.bbox.extents * scale
+    boxes = np.array([*np.hstack([centres - 3, centres + 3]), *(np.array(box.extents) * scale for box in taken)])
+    frame = np.array(axes.bbox.extents) * scale
     for tag, centre in zip(tags, centres, strict=True):
         half = np.array([0.3 * _SIZE * len(tag.text), 0.55 * _SIZE])
         offsets = _SPOTS[:, :1] * _SPOTS[:, 1:] + np.sign(_SPOTS[:, 1:].round(3)) * half
