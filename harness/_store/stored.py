@@ -149,7 +149,7 @@ class StoredRow:
     @property
     def is_reference(self) -> bool:
         """Whether it is a model's own `generate`, which has no baseline. Old folders say so only by its name."""
-        return self.name in (self.group.reference, "autoregressive", "generate")
+        return self.name in (self.group.reference, "autoregressive")
 
     @property
     def planned(self) -> int:
