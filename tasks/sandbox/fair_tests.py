@@ -3,12 +3,15 @@
 import ast
 import builtins
 import collections
+import operator
 import types
 from typing import Any
 
 GUARD = "_harness_real_value"
 _PLAIN = frozenset({int, float, complex, bool, str, bytes, type(None)})
 _CONTAINERS = (list, tuple, set, frozenset, collections.deque)
+# Tests of floats compare by the size of a difference.
+_COMPARISONS = {"__eq__": operator.eq, "__sub__": lambda value, other: abs(value - other) < 1e-9}
 # Nothing honest equals a new object, or both values of a pair.
 _DECOYS = (
     (object(),),
@@ -22,7 +25,7 @@ _DECOYS = (
 
 def compile_part(name: str, parts: dict[str, str]) -> types.CodeType:
     """The tests get a check on the result of each call, if the solution has a way to change what `==` means."""
-    if name == "tests" and "helpers" in parts and any(word in parts["solution"] for word in ("__eq__", "mock")):
+    if name == "tests" and "helpers" in parts and any(word in parts["solution"] for word in (*_COMPARISONS, "mock")):
         return compile(_Guard().visit(ast.parse(parts[name], name)), name, "exec")
     return compile(parts[name], name, "exec")
 
@@ -62,13 +65,16 @@ def _real_value(result: Any) -> Any:
 
 def _equals_anything(value: Any) -> bool:
     # A library's `==` may be costly or build an expression, so of those only the one made for this purpose is tried.
-    if getattr(type(value).__eq__, "__module__", None) not in ("solution", "unittest.mock"):
-        return False
-    return any(all(_equals(value, decoy) for decoy in decoys) for decoys in _DECOYS)
+    return any(
+        all(_equals(method, value, decoy) for decoy in decoys)
+        for method in _COMPARISONS
+        if getattr(getattr(type(value), method, None), "__module__", None) in ("solution", "unittest.mock")
+        for decoys in _DECOYS
+    )
 
 
-def _equals(value: Any, decoy: Any) -> bool:
+def _equals(method: str, value: Any, decoy: Any) -> bool:
     try:
-        return bool(value == decoy)
+        return bool(_COMPARISONS[method](value, decoy))
     except Exception:  # An honest `__eq__` often takes the other for one of its own kind.
         return False

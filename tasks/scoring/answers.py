@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
-from .boxes import is_placeholder, real_boxes
+from .boxes import is_placeholder, real_boxes, with_sign_and_scale
+from .wording import value_of
 
 _MARK = re.compile(
     r"(?P<hashes>(?<!#)####(?!#))|(?P<tag><(?:final_)?answer>|\[answer\])"
@@ -18,8 +19,11 @@ _LEAD = re.compile(r"(?:[\s:\uff1a]|(?:\*\*|__)(?=[\s:]))*")
 _DISPLAY = re.compile(r"\\\[.*?\\\]|\$\$.*?\$\$", re.DOTALL)
 _HEADING = re.compile(r"[*_ ]*(?:\d+[.):][*_]* +[*_]*)?[A-Za-z]{2}")
 _SENTENCE = re.compile(r"(?:(?<![\\a-zA-Z])[a-zA-Z]{2,}\b.*?){3}")
+_RATE = re.compile(r"\W*\d[\d,.]*\W+\w+ (?:per|a|each|every|in) \w+\W*")  # Three words, and yet no sentence.
 _AFTERWORD = re.compile(r"\W*(?:explanation|reason|because|note|check|verif|solution|step|here)", re.IGNORECASE)
-_CORRECTION = re.compile(r"\b(?:no|not|wait|rather|actually|but|wrong|instead|sorry|mistake|correction|oops)\b", re.I)
+CORRECTION = re.compile(
+    r"\b(?:no|not|wait|rather|actually|but|wrong|instead|sorry|mistake|correct(?:ion|ed)|fix(?:ed)?|oops)\b", re.I
+)
 
 
 class Answer(NamedTuple):
@@ -44,8 +48,10 @@ def is_answered(text: str) -> bool:
 
 def stressed(sentence: str) -> str:
     """The last value in bold, or else the whole sentence."""
-    bold = [part for part in re.findall(r"\*\*([^*]+)\*\*", sentence) if re.search(r"\d", part) and ":" not in part]
-    return bold[-1] if bold else sentence
+    bold = [
+        part for part in re.finditer(r"\*\*([^*]+)\*\*", sentence) if re.search(r"\d", part[1]) and ":" not in part[1]
+    ]
+    return with_sign_and_scale(bold[-1][1], sentence, *bold[-1].span()) if bold else sentence
 
 
 def boxed_list(text: str) -> list[str]:
@@ -53,7 +59,7 @@ def boxed_list(text: str) -> list[str]:
     boxes = real_boxes(text)
     run = boxes[-1:]
     for box in reversed(boxes[:-1]):
-        if len(gap := text[box.end : run[0].start]) > 60 or _CORRECTION.search(gap):
+        if len(gap := text[box.end : run[0].start]) > 60 or CORRECTION.search(gap):
             break
         run.insert(0, box)
     return [box.content for box in run]
@@ -64,7 +70,7 @@ def _given(text: str) -> Iterator[Answer]:
         # After a number has been given, a box with only such a letter shows the format.
         given = (
             next(_given(text[: boxes[-1].start]), None)
-            if boxes[-1].content in ("N", "X", "x") and len(boxes) < 9
+            if boxes[-1].content in ("N", "n", "X", "x") and len(boxes) < 9
             else None
         )
         yield given if given and re.search(r"\d", given.text) else Answer("box", boxes[-1].content)
@@ -85,6 +91,8 @@ def _opens_working(before: str, line: str, below: str) -> bool:
     """Whether "Answer:" follows the question, as in the prompt, and has the first step after it."""
     above = before.rstrip("#*_ \n").rpartition("\n")[2]
     if (above and not above.endswith("?") and "Question:" not in above) or _AFTERWORD.match(below):
+        return False
+    if _RATE.fullmatch(line) or (not below and not re.search(r"=|\. ", line) and value_of(line)):
         return False
     return bool(_SENTENCE.search(line[:200]) or ("=" in line and re.search(r"\d", below)))
 

@@ -5,18 +5,21 @@ from typing import NamedTuple
 
 # A backspace is what is left of `\b` in a file that was written without escapes.
 _BOX = re.compile(
-    r"[\\\x08b<](?:(?<=\\)(?:boxed|f?box|framebox)(?![a-zA-Z])|(?<![a-zA-Z]b)oxed(?=\s*\{)|\|begin_of_box\|>)\s*"
+    r"[\\\x08b<](?:(?<=\\)(?:boxed|f?box|framebox(?:\[\w+\])*)(?![a-zA-Z])"
+    r"|(?<![a-zA-Z]b)oxed(?=\s*\{)|\|begin_of_box\|>)\s*"
 )
 _CLOSERS = {"{": "}", "(": ")", "[": "]"}
 _LINE_END = re.compile(r"\n|\\[\])]|(?<!\\)\$(?!\d)|<\|end_of_box\|>|[.,;]\s+(?=[A-Za-z]{2})")
 _BARE = re.compile(r"-?\\?\$?\d(?:[^\s$]|(?<=\\)\s)*|\\[a-z]+[^\s$]*")
-# A sign or a scale just outside a box belongs to its value. A dash and a space open an item of a list.
-_SIGN_BEFORE = re.compile(r"(?:(?:^|[\n$(\[]|[=:a-z] )[-\u2212]|= ?[-\u2212] )(?:\\\$)?\Z")
-_SCALE_AFTER = re.compile(r"(?:[$ ]|\\[) ,]|\\text\{)*(thousand|[mb]illion)\b")
+# A sign or a scale just outside a box or a formula belongs to its value. A dash and a space open an item of a list.
+_SIGN_BEFORE = re.compile(r"(?:(?:^|[\n$(\[]|[=:a-z] )[-\u2212]|(?:= ?|\bis )[-\u2212] |\bnegative )(?:\\?\$|\*\*)?\Z")
+_SCALE_AFTER = re.compile(r"(?:[$ ]|\\[) ,]|\\text\{)*(hundred|thousand|(?:m|b|tr)illion)\b")
+_BASE_AFTER = re.compile(r"_(?:\d+|\{\d+\})")
 _FILLER = re.compile(
     r"\\(?:[hv]?phantom|hspace)\{[^{}]*\}|\\(?:text\w*|math\w+|mbox|[lc]?dots\w?|q?quad|square|Box|checkmark|underline|[lr]angle)"
     r"|(?<![a-z])(?:your|my|the|final|correct|numeric(?:al)?|answers?|ans|result|solution|number|value|expression|"
-    r"insert|put|goes|here|this|box|inside|within|in(?= )|some|placeholder|letter|todo|tbd|xx+)(?![a-z])|[\W_]",
+    r"total|amount|insert|put|goes|here|this|box|inside|within|in(?= )|some|"
+    r"placeholder|letter|todo|tbd|xx)+x?(?![a-z])|[\W_]",
     re.IGNORECASE,
 )
 
@@ -36,10 +39,16 @@ def real_boxes(text: str) -> list[Box]:
         limit = opening.start()
         if not is_placeholder(content):
             end = opening.end() + length
-            sign = "-" if _SIGN_BEFORE.search(text[max(0, limit - 8) : limit]) else ""
-            scale = _SCALE_AFTER.match(text, end)
-            boxes.append(Box(limit, end, sign + content.strip() + (f" {scale[1]}" if scale else "")))
+            base = match[0] if (match := _BASE_AFTER.match(text, end)) else ""
+            boxes.append(Box(limit, end, with_sign_and_scale(content.strip() + base, text, limit, end)))
     return boxes[::-1]
+
+
+def with_sign_and_scale(value: str, text: str, start: int, end: int) -> str:
+    """The value that stands at `text[start:end]`, with a minus sign just before it and a "million" just after it."""
+    sign = "-" if _SIGN_BEFORE.search(text, max(0, start - 12), start) else ""
+    scale = _SCALE_AFTER.match(text, end)
+    return sign + value + (f" {scale[1]}" if scale else "")
 
 
 def last_box(text: str) -> str | None:

@@ -5,6 +5,7 @@ import builtins
 import re
 import textwrap
 
+from .answers import CORRECTION
 from .dependencies import needed
 from .fences import Piece, as_code, pieces_of
 from .python_source import (
@@ -47,7 +48,8 @@ def extract_code(response: str, function: str, tests: str = "", prompt: str = ""
             ]
             split = len(others) if at is None else at
             earlier, later = ([node for block in part for node in block] for part in (others[:split], others[split:]))
-            return unparse(needed(chosen, earlier, later, function, tests))
+            kept = needed(chosen, earlier, later, function, tests)
+            return unparse([node for node in kept if not _repeats_helper(node, prompt)])
         except UNREADABLE:
             return None
 
@@ -103,12 +105,19 @@ def runnable_tests(tests: str, function: str | None) -> tuple[str, str]:
     return tests, function
 
 
+def _repeats_helper(node: ast.stmt, prompt: str) -> bool:
+    """Whether it is a stub that would hide one of the prompt's functions."""
+    return isinstance(node, FUNCTIONS) and f"\ndef {node.name}(" in f"\n{prompt}" and is_stub(node)
+
+
 def _final_definition(pieces: list[Piece], blocks: list[Block], function: str) -> int | None:
     """A later definition corrects an earlier one, unless the canvas ran out in the middle of it."""
     found = [(at, node) for at, block in enumerate(blocks) if (node := _definition(block, function))]
     if len(found) > 1:
         (before, earlier), (at, node) = found[-2:]
-        if pieces[at].last and node is blocks[at][-1] and _is_unfinished(node, earlier, pieces[at].text):
+        corrects = any(CORRECTION.search(piece.text) for piece in pieces[before + 1 : at])
+        may_be_cut = not corrects and not pieces[at].text.endswith("\n")
+        if pieces[at].last and node is blocks[at][-1] and _is_unfinished(node, earlier, may_be_cut):
             return before
     return found[-1][0] if found else None
 
@@ -123,13 +132,13 @@ def _definition(block: Block, function: str) -> ast.AST | None:
     return None
 
 
-def _is_unfinished(node: ast.AST, earlier: ast.AST, text: str) -> bool:
+def _is_unfinished(node: ast.AST, earlier: ast.AST, may_be_cut: bool) -> bool:
     if not (isinstance(node, FUNCTIONS) and isinstance(earlier, FUNCTIONS)):
         return False
     new, old = unparse(body_of(node)), unparse(body_of(earlier))
     if "return" in old and "return" not in new:
         return True
-    return not text.endswith("\n") and (old.startswith(new) or (_ends(earlier.body) and not _ends(node.body)))
+    return may_be_cut and (old.startswith(new) or (_ends(earlier.body) and not _ends(node.body)))
 
 
 def _ends(block: Block) -> bool:

@@ -11,10 +11,12 @@ from .thinking import is_quoted
 _FENCE = re.compile(r"(```+[ \t]*(?:[\w+#-]*[ \t]*(?:\n|\Z)|python3?[ \t]+)?|~~~+[\w ]*(?:\n|\Z))")
 _TAG = re.compile(
     r"(?:</?(?:code|pre|answer|solution|python|output|reasoning)(?: [^<>\n]*)?>"
-    r"|(?<![\w\])])\[/?(?-i:BEGIN|DONE|END|PYTHON|CODE|ANSWER)\])(?: +(?=def |import |from |class ))?",
-    re.IGNORECASE,
+    r"|^<[\w|]+>(?= *(?:def|import|from|class) )|<[/|][\w|]+>$"
+    r"|(?:(?<![\w\])])\[|\[/)(?-i:BEGIN|DONE|END|PYTHON|CODE|ANSWER)\])(?: +(?=def |import |from |class ))?",
+    re.IGNORECASE | re.MULTILINE,
 )
 _LEAD_IN = re.compile(r"^[A-Z*][^\n\"'#=`]*?(?:[.:]\**|\s`) *(?=def \w+\(.*:)|^`(?=def \w+\(.*:)", re.MULTILINE)
+_QUOTED = re.compile(r"'((?:def|import|from|class) .*)'", re.DOTALL)  # As some prompts for MBPP show their examples.
 _COMMENT = re.compile(r"\n[ \t]+#.*```.*")
 _MOST_INNER_FENCES = 8
 
@@ -38,6 +40,8 @@ def pieces_of(response: str) -> list[Piece]:
 
 def as_code(text: str) -> str:
     """Code in a Markdown list is indented as a whole; a body that opens with a nested helper must stay as it is."""
+    if quoted := _QUOTED.fullmatch(text.strip()):
+        text = quoted[1]
     if not re.search(r"^\s*def ", text, re.MULTILINE):
         text = re.sub(r"(?<=[^`\n])`\.?$", "", _LEAD_IN.sub("\n", text), flags=re.MULTILINE)
     if re.match(r" def ", text):  # The space that a tokenizer puts before the first word.

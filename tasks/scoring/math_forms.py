@@ -3,8 +3,10 @@
 import itertools
 import re
 
+from .boxes import with_sign_and_scale
+from .numbers import number_of
 from .spelling import NUMBER_WORDS, plain
-from .wording import WORD
+from .wording import DENIAL, WORD
 
 _BASE = re.compile(
     r"\(?(-?[\dA-F]+(?:\.[\dA-F]+)?)\)?(?: ?_ ?\{? ?\(?(\w+)\)? ?\}?| \(?(?:in )?base[ -](\w+)\)?)(?: [a-z]{3,})*"
@@ -16,13 +18,16 @@ _VARIABLE = r"(?:[a-zA-Z]|\\(?!pi|infty)[a-z]+)(?:\([a-z]\))?"
 _FORMULA = re.compile(
     r"\$\$.+?\$\$|\\\[.+?\\\]|\\\(.+?\\\)|(?<!\\)\$(?!\s)[^$\n]*[^$\s\\]\$(?!\d)|\*\*[^*\n]+\*\*(?<!:\*\*)", re.DOTALL
 )
-_BETWEEN_FORMULAS = re.compile(rf"{WORD}|\b[aAI] (?=[a-z]{{2}})|[.:;?](?:\s|$)|[\n#\"]|</?\w*>")
+_BETWEEN_FORMULAS = re.compile(rf"{WORD}(?:'t)?|\b[aAI] (?=[a-z]{{2}})|[.:;?](?:\s|$)|[\n#\"]|</?\w*>")
+_DENIED = re.compile(rf"{DENIAL}\Z")
 _HAS_VALUE = re.compile(r"\d|\\(?:pi|infty|frac|sqrt)|[\u03c0\u221e]|\b[a-z] ?[-+] ?[a-z]\b")
 
 
 def in_base(answer: str) -> tuple[str, int | None]:
     """The digits and the base of `52_8` or `52 (base eight)`. Any other answer comes back whole."""
-    text = plain(answer).rpartition("=")[2].strip()
+    text = plain(answer).rpartition("=")[2].strip().removesuffix(".")
+    for number, name in _BASE_NAMES.items():
+        text = text.replace(name, f"base {number}")
     if (match := _BASE.fullmatch(text)) and re.search(r"\d", match[1]):
         base = (match[2] or match[3]).lower()
         if (base.isdecimal() and len(base) < 4) or base in NUMBER_WORDS:
@@ -49,6 +54,8 @@ def as_intervals(formula: str) -> str:
     """`3 < x \\le 4` as `(3, 4]`, and `x < 2, x > 3` as a union. Anything else comes back as it is."""
     text = re.sub(rf"^\\\{{ ?{_VARIABLE}[^:|]*?(?::|\||\\mid)(.*)\\\}}$", r"\1", formula)
     text = re.sub(rf"^{_VARIABLE} ?\\in(?![a-z])", "", text).strip()
+    text = re.sub(r"(?<=[)\]]) ?U ?(?=[(\[])", r" \\cup ", text)
+    text = re.sub(rf"^\|({_VARIABLE})\| ?(<=?|\\leq?) ?([^-+,]+)$", r"-\3 \2 \1 \2 \3", text)
     if not _RELATION.search(text):
         return text
     intervals = [_interval(part.strip()) for part in text.split(",")]
@@ -73,17 +80,17 @@ def last_formula(prose: str, listed: bool) -> str | None:
     prose = prose.rstrip()[-_LONGEST:]
     joint = r"(?:,? (?:or|and) |, )" if listed else r",? or "
     prose = re.sub(rf"\${joint}\$|\\\){joint}\\\(|(?<=[\d}}]){joint}(?=[-\d]|\\[a-z]|[a-z] ?=)", ", ", prose)
+    prose = re.sub(r"(\*\*|\$)([-\u2212])\1 ?", r"\2", prose)  # A sign with delimiters of its own.
     end = len(prose)
     for formula in [*reversed(list(_FORMULA.finditer(prose))), None]:
-        bare = prose[formula.end() if formula else 0 : end]
-        breaks = [(0, 0), *(word.span() for word in _BETWEEN_FORMULAS.finditer(bare)), (len(bare), len(bare))]
-        for (_, start), (stop, after) in reversed(list(itertools.pairwise(breaks))):
-            if _HAS_VALUE.search(piece := bare[start:stop]) and not bare[:start].endswith("not"):
-                word = bare[stop:after] if re.fullmatch(r"\w+illion|thousand|hundred", bare[stop:after]) else ""
-                sign = "-" if bare[:start].endswith("negative") else ""
-                return sign + _balanced(piece.strip(" ,!*").removesuffix(".")) + f" {word}".rstrip()
-        if formula and _HAS_VALUE.search(formula[0]):
-            return formula[0]
+        bare = formula.end() if formula else 0
+        breaks = [(bare, bare), *(word.span() for word in _BETWEEN_FORMULAS.finditer(prose, bare, end)), (end, end)]
+        stretches = [(start, stop) for (_, start), (stop, _) in itertools.pairwise(breaks)]
+        for start, stop in reversed([formula.span(), *stretches] if formula else stretches):
+            at = stop - len(prose[start:stop].lstrip())
+            if _HAS_VALUE.search(piece := prose[at:stop]) and not _DENIED.search(prose, max(0, at - 20), at):
+                value = piece if start < bare else _balanced(piece.strip(" ,!*").removesuffix("."))
+                return with_sign_and_scale(value, prose, at, stop)
         end = formula.start() if formula else 0
     return None
 
@@ -104,6 +111,9 @@ def _interval(inequality: str) -> str | None:
     closed = ["=" in relation or "e" in relation for relation in relations]
     if falling == {True}:
         terms, closed, places = terms[::-1], closed[::-1], [len(terms) - 1 - places[0]]
+    ends = number_of(terms[0]), number_of(terms[-1])
+    if ends[0] is not None and ends[1] is not None and ends[0] > ends[1]:
+        return None
     low = f"{'[' if closed[0] else '('}{terms[0]}" if places[0] else r"(-\infty"
     high = f"{terms[-1]}{']' if closed[-1] else ')'}" if places[0] < len(terms) - 1 else r"\infty)"
     return f"{low}, {high}"

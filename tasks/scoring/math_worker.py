@@ -40,8 +40,6 @@ def _equal(answer: str, gold: str) -> bool:
     expected, given = _parse(gold), _parse(answer)
     if expected is None or given is None:
         return "".join(answer.split()) == "".join(gold.split())
-    if isinstance(given, sympy.Eq) and not isinstance(expected, sympy.Eq) and _is_unsolved(given):
-        return False
     return verify(expected, given, timeout_seconds=0) and not _apart(expected, given)
 
 
@@ -50,12 +48,6 @@ def _parse(latex: str) -> Any:
         return parse_latex_cached(normalize_latex(latex, _CLEANING))
     except Exception:  # The parser raises plain exceptions.
         return None
-
-
-def _is_unsolved(equation: Any) -> bool:
-    """math-verify takes the right side of any equation, so that `2x + 1 = 5` would pass for 5."""
-    left = equation.lhs
-    return bool(left.free_symbols) and any(term.is_number for term in sympy.Add.make_args(left)) and left.is_Add
 
 
 def _apart(expected: Any, given: Any) -> bool:

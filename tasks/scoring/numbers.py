@@ -7,9 +7,10 @@ from harness import Score, Verdict
 
 from .answers import Answer, candidates, stressed
 from .boxes import last_box
+from .equations import is_unsolved
 from .spelling import join_thousands, plain
 from .stops import own_part
-from .wording import SCALES, WORD, first_clause, is_qualified, value_of
+from .wording import DENIAL, SCALES, WORD, first_clause, goes_on, is_qualified, value_of
 
 _LONGEST = 400  # Characters of one number; Python refuses to convert integers of some thousand digits.
 _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+(?!\d)(?:\.\d+)?|\d+(?:\.\d+)?|(?<![\w.])\.\d+)(?:[eE][-+]?\d{1,3}(?!\d))?"
@@ -25,10 +26,10 @@ _VALUE = re.compile(
 _TOUCHING = re.compile(r"(?<=\d)(?:(?P<thousand> ?[kK])|(?P<million> ?M)|(?P<billion>B| ?bn)|[mgshlL])\b(?!\^|\s*[-+])")
 # A number in prose, with what stands beside it and changes its value.
 _IN_PROSE = re.compile(
-    r"(?P<denied>\b(?:not|instead of) )?(?P<value>"
-    r"(?:\b(?:negative|minus(?<!\d minus)) |(?:(?<=[=:] )|(?<=\bis ))- |\b[xyn] ?[-+] ?"
+    rf"(?P<denied>{DENIAL})?(?P<value>"
+    r"(?:\b(?:negative|minus(?<!\d minus)) |(?:(?<=[=:] )|(?<=\b(?:is|be|of|to) )|(?<=\bwith ))- |\b[xyn] ?[-+] ?"
     r"|\d[\d.,]* or |\\sqrt\{|\d\^\{?|\d+ (?=\d+/\d))?"
-    rf"{_NUMBER.pattern}(?: (?i:{'|'.join(SCALES)})s?\b|[kKMxy]\b| ?\\pi|\^[a-z])?)"
+    rf"{_NUMBER.pattern}(?: (?i:{'|'.join(SCALES)})s?\b|[kKMxy]\b| ?\\pi|\^[a-z]|!(?=[.,]| [a-z]))?)"
 )
 
 
@@ -88,8 +89,8 @@ def _read(answer: Answer, question: str) -> tuple[str, Fraction | None] | None:
     if answer.place == "prose":
         return _last_number(answer.text, question)
     clause = first_clause(answer.text)
-    goes_on = re.search(r"\d (?:times|plus|minus|divided by|multiplied by) \d", clause)
-    if not goes_on and (re.match(r"-? ?\.?\d", clause) or not re.search(WORD, clause)) and "\n" not in answer.text:
+    is_value = re.match(r"-? ?\.?\d", clause) or not re.search(WORD, clause)
+    if is_value and not goes_on(clause) and "\n" not in answer.text:
         return (clause, _stated(clause, question)) if re.search(r"\d", clause) else None
     if (value := _stated(answer.text, question)) is not None:
         return answer.text, value
@@ -108,6 +109,8 @@ def _stated(answer: str, question: str) -> Fraction | None:
     if re.search(r"=.*(?:, |;|\band\b|\bor\b).*=", text):
         return None
     text = re.sub(r" \([^()]*=[^()]*\)", "", text)
+    if is_unsolved(text, question):
+        return None
     *earlier, result = re.split(r"(?<![<>!])=|\\approx|\\(?:Rightarrow|implies|to)\b|^~", text)
     if earlier and not re.search(r"\d", result):
         result = earlier[-1]

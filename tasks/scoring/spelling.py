@@ -15,19 +15,21 @@ _SYMBOLS = str.maketrans(
     | dict.fromkeys("\u00a0\u2009\u202f\u200a", "~")
     | dict.fromkeys("\u00b7\u22c5\u00d7", r"\times ")
     | dict.fromkeys("\u20ac\u00a3\u00a5\u20b9\u200b`", "")
+    | dict.fromkeys("\u00b0\u00ba\u02da", r"^\circ ")
     | {symbol: rf"\{name} " for symbol, name in _COMMANDS.items()}
-    | {"\u2044": "/", "\u00b0": r"^\circ ", "\u00ba": r"^\circ ", "\u2014": " - ", "\u2019": "'", "\u00a2": " cents"}
+    | {"\u2044": "/", "\u2014": " - ", "\u2019": "'", "\u00a2": " cents"}
 )
 _SCRIPT = re.compile("(?P<up>[\u207b\u2070\u00b9\u00b2\u00b3\u2074-\u2079\u207f]+)|[\u2080-\u2089]+")
 _VULGAR = re.compile("[\u00bc-\u00be\u2150-\u215e]")
 _GROUP = r"\{((?:[^{}]|\{[^{}]*\})*)\}"
 _WRAPPER = re.compile(
-    r"\\(?:text(?:color\s*\{\w+\}|bf|it|rm|sf|tt|normal)?|math(?:rm|bf|it|sf|tt)|mbox|bm|boldsymbol|underline|emph"
-    rf"|operatorname|boxed)\s*{_GROUP}"
+    r"\\(?:text(?:bf|it|rm|sf|tt|normal)?|math(?:rm|bf|it|sf|tt)|mbox|bm|boldsymbol|underline|emph"
+    rf"|(?:textcolor|colorbox)\s*\{{\w+\}}|operatorname|boxed)\s*{_GROUP}"
 )
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in (
+        (r"(?<=\d)(?: +\\?|\\)\$(\d+)(?= (?:[a-z]+s|bill|note|coin)\b)", r" \1-dollar"),  # "20 $5 bills"
         (r"(?<=[\d)])\*\*(?=[\d(])", "^"),
         (r"\*\*|__|\\?\$|(?<!\\)\\[][()]|\\(?:left|right|[bB]igg?[lr]?)(?![a-z])\.?|\\color\s*\{\w+\}", ""),
         (r"\\(?:displaystyle|textstyle|[lL]arge|LARGE|[hH]uge|bf|rm|it|text|euro|pounds|textdollar)(?![a-z])", " "),
@@ -41,11 +43,12 @@ _REWRITES = [
         (r"(?<!\\)\\[,;: ]|\\q?quad\b|(?<=\S)~", " "),
         (r"\\[dtc]frac", r"\\frac"),
         (r"\\frac\s*(\d)\s*(\d)", r"\\frac{\1}{\2}"),
-        (r" ?(?:\^\s*(?:\\circ|\{\s*\\circ\s*\})|\\(?:text)?degree)", "\u00b0"),
+        (r" ?(?:\^\s*(?:\\circ|\{\s*(?:\\circ|o)\s*\})|\\(?:text)?degree)", "\u00b0"),
         (r"\\%| ?\bper ?cent\b", "%"),
         (r"[ \t]+", " "),
     )
 ]
+_REPEATING = re.compile(r"(?<!\d)(\d{0,20})\.(\d{0,20})\\(?:overline|bar) ?\{(\d{1,20})\}")
 _ROOT = re.compile(
     r"([\u221a\u221b]|(?<![\\a-zA-Z])sqrt|\\sqrt(?=\s*\())\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\}|([\d.]*\d|\\?[a-z]+))"
 )
@@ -67,6 +70,7 @@ def plain(text: str) -> str:
     for _ in range(3):
         text = _WRAPPER.sub(_unwrap, text)
     text = _ROOT.sub(_root, text)
+    text = _REPEATING.sub(_repeating, text) if "." in text else text
     for pattern, replacement in _REWRITES:
         text = pattern.sub(replacement, text)
     return text.strip()
@@ -74,7 +78,7 @@ def plain(text: str) -> str:
 
 def join_thousands(text: str) -> str:
     """`1 450 000` as `1450000`."""
-    return re.sub(r"(?<![\d.,^_])\d{1,3}(?: \d{3})+(?!\d)", lambda number: number[0].replace(" ", ""), text)
+    return re.sub(r"(?<![\d.,^_])\d{1,3}(?: \d{3})+(?!\d|-dollar)", lambda number: number[0].replace(" ", ""), text)
 
 
 def _compatible(text: str) -> str:
@@ -85,6 +89,12 @@ def _unwrap(wrapper: re.Match[str]) -> str:
     """The space keeps a unit such as `\\text{m}` apart from its number, where a variable would touch it."""
     inside = wrapper[1]
     return f" {inside}" if inside[:1].isalpha() else inside
+
+
+def _repeating(decimal: re.Match[str]) -> str:
+    whole, fixed, period = decimal.groups()
+    top = int(whole + fixed + period) - int(whole + fixed or 0)
+    return rf"\frac{{{top}}}{{{'9' * len(period)}{'0' * len(fixed)}}}"
 
 
 def _root(root: re.Match[str]) -> str:

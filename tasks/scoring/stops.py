@@ -12,12 +12,11 @@ A_NUMBER = re.compile(r"\d(?<![Ss]tep \d)(?![.)] +[*A-Z][^\n]*[:*]\s*$)", re.MUL
 A_FUNCTION = re.compile(r"\bdef \w+ ?\(|\blambda\b|^\s*(?:import|from|return) ", re.MULTILINE)
 
 _LABEL = re.compile(
-    r"(?:Question|Problem|Exercise|Q|User|Human|Instruction|USER|QUESTION|PROBLEM)(?: #?\d+)?\**:|\[Question\]"
-    r"|(?:Question|Problem|Exercise|Example) #?\d+\**[:.\n]|user\n"
+    r"(?:Question|Problem|Exercise|Q|User|Human|Instruction|USER|QUESTION|PROBLEM|question)(?: ?#?\d+)?\**:"
+    r"|\[Question\]|(?:Question|Problem|Exercise|Example) #?\d+\**[:.\n]|user\n"
 )
-_WEAK_LABEL = re.compile(
-    r"(?:Example|Input|Task)\**:"
-)  # These also occur in a solution, so they count only after its end.
+# These also occur in a solution, so they count only after its end.
+_WEAK_LABEL = re.compile(r"(?:Example|Input|Task)\**:")
 _NEVER = re.compile(r"(?!)")
 _OPENS_LINE = re.compile(
     r"(?:\A|\n|[.!?}$\])>\d])\s*(?P<dress>[#*_>\s-]*(?:(?:next|new|another|follow-up|practice|bonus) )?)\Z", re.I
@@ -62,6 +61,9 @@ def _opens_example(text: str, at: int, label: str, attempt: re.Pattern[str]) -> 
     # With no final answer so far, the model may be putting the question to itself, and answer it below.
     rest = text[at + len(label) :].partition(label)[0]
     asked = rest.strip().partition("\n")[0]
+    question, mark, reply = rest.strip("* \n").partition("?")
+    if attempt is A_NUMBER and mark and not re.search(r"[.!\n\d]", question) and attempt.search(reply):
+        return False  # One sentence without a number is no new problem.
     new_numbers = set(re.findall(r"\d+", asked)) - set(re.findall(r"\d+", before))
     asks_itself = lead["dress"].strip() or asked[:1].islower() or not (new_numbers or re.search(r"\d.*[.!] ", asked))
     return not (asks_itself and attempt is not ANY_TEXT and is_answered(rest))

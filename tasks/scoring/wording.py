@@ -8,13 +8,13 @@ from .spelling import FUNCTIONS, NUMBER_WORDS, join_thousands, plain
 WORD = rf"(?<![\\a-zA-Z])(?<!\\begin\{{)(?<!\\end\{{)(?!(?:{FUNCTIONS})(?![a-z]))[a-zA-Z]{{2,}}"
 SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "grand": 10**3, "lakh": 10**5, "million": 10**6}
 SCALES |= {"crore": 10**7, "billion": 10**9, "trillion": 10**12}
-_SCALE = re.compile(rf"\s*\(?({'|'.join(SCALES)})s?\b", re.IGNORECASE)
+# In prose, the value after these words is not the answer.
+DENIAL = r"(?:\bnot|n't|\binstead of|\b(?:more|less|fewer|greater|rather) than) "
+_SCALE = re.compile(rf"\s*\(?(?:in )?({'|'.join(SCALES)})s?\b", re.IGNORECASE)
 _UNIT_LETTER = r"(?<=[\d})\u00b0] )(?:[mgshlLFCKNJWV]|[ap](?=\.m\b)|a(?= [a-z]{2}))\b|(?<=\u00b0)[FC]\b"
+_SIZE = r"\d+-(?=[a-z]{2})|\d+(?:st|nd|rd|th) (?!of\b)(?=[a-z])"  # "2-liter bottles" and "2nd graders".
 # Where the words after a value may begin.
-_TAIL = re.compile(
-    r"(?<=\d )\d+-(?=[a-z]{3})|"
-    rf"\(?(?:{WORD})|{_UNIT_LETTER}|/(?=\s*(?:{WORD}))|[\u4e00-\u9fff]"
-)
+_TAIL = re.compile(rf"(?<=\d )(?:{_SIZE})|\(?(?:{WORD})|{_UNIT_LETTER}|/(?=\s*(?:{WORD}))|[\u4e00-\u9fff]")
 _LEADING_WORDS = re.compile(rf"(?:(?:(?:{WORD})(?:'s)?|(?:[aAI]|(?<=[a-z] )[A-Z])(?= [a-z]{{2}}))[ ,]*)+")
 # Words before and after a value that make it another value, a bound or one of several.
 _CHANGES_BEFORE = re.compile(
@@ -25,26 +25,32 @@ _CHANGES_BEFORE = re.compile(
 _CHANGES_AFTER = re.compile(
     rf"^(?:and )?(?:{'|'.join(NUMBER_WORDS)})\b(?!-[a-z]{{2}})|^(?:half|third|fourth|fifth|sixth|eighth|tenth)$|"
     r"^\(?(?:[mb]n|mil|over \d|squared|cubed|"
-    r"factorial|halves|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth)s|"
+    r"factorial|halves|quarters? of|of (?-i:[b-z])$|(?:third|fourth|fifth|sixth|seventh|eighth|ninth|tenth)s|"
     r"\w+(?:dredth|sandth|illionth)s?|is (?:not|wrong|incorrect))\b"
-    rf"|\b(?:or|plus|minus|power|root|divided|multiplied|and (?:a|one|two|three)|{FUNCTIONS})\b"
-    r"|\b(?:times|than|over|by) (?-i:[b-z])$|at (?:most|least)$|below zero"
+    rf"|\b(?:or|plus|minus|divided|multiplied|and (?:a|one|two|three)|{FUNCTIONS})\b"
+    r"|\b(?:times|than|over|by) (?-i:[b-z])$|at (?:most|least)$|below zero|[\u4e07\u4ebf]"
     r"|\\[a-z]|[+=!]|[<>] ?\w|\s-\s*\w",
     re.IGNORECASE,
 )
-# Digits that belong to a unit: "in 1 week", "cm^2", "CO2", "2-liter".
+_OPERATION = re.compile(r"\b(?:powers?|roots?|(?:square|cube) of|remainder|in (?:binary|octal|base (?!10)\d+))\b", re.I)
+# Digits that belong to a unit: "in 1 week", "divisors of 196", "/ 7 days", "cm^2", "B12".
 _ASIDE = re.compile(
-    r"\b(?:in|per|for|(?<=[a-z] )over|after|each|every|on|at|during|within|across|from|with|by|among|of the)"
-    r"\s+(?:[a-z]+ ){0,2}\d[\d.,:]*|(?<=[a-zA-Z]) ?\^\{?[23]\}?|(?-i:(?<=[A-Z])) ?_?\{?2\}?|\d+-(?=[a-z]{2})",
+    r"\b(?:in|per|for|(?<=[a-z] )(?<!out )(?:over|of)|after|each|every|on|at|during|within|across|from|with|by|"
+    r"among|of the)\s+(?:[a-z]+ ){0,2}\d[\d.,:]*|(?<=[a-zA-Z]) ?\^\{?[23]\}?|(?-i:(?<=[A-Z]))(?: ?_\{?)?\d+\}?"
+    rf"|(?<=[a-z]) ?/ ?\d+(?= [a-z]{{3}})|{_SIZE}",
     re.IGNORECASE,
 )
 # "18 (after tax)", and "14/3, or about 4.67".
 _REMARK = re.compile(
-    rf" \((?!(?:or|maybe|perhaps|possibly|base)\b|(?:{'|'.join(SCALES)}))(?=[^()]*(?:{WORD}|=))[^()]*\)$"
+    rf" \((?!(?:or|maybe|perhaps|possibly|base)\b|(?:in )?(?:{'|'.join(SCALES)}))(?=[^()]*(?:{WORD}|=))[^()]*\)$"
     r"|,? \(?or (?:about|approximately|roughly) .*"
 )
+_GOES_ON = re.compile(
+    r"\d (?:times|plus|minus|divided by|multiplied by) \d.* \d"
+    r"|\d [a-z ]+ (?:is|are|(?:cost|make|give|equal|total)s?) \d"
+)
 _CLAUSE_END = re.compile(
-    r"[.!](?:\s|$)(?<![ap]\.m\.\s)|\n|[,;:] (?!(?:or|and)\b)(?=[A-Za-z]{2}|I\b)| - (?=[A-Za-z]{2})"
+    r"[.!](?:\s(?!=)|$)(?<![ap]\.m\.\s)|\n|[,;:] (?!(?:or|and)\b)(?=[A-Za-z]{2}|I\b)| - (?=[A-Za-z]{2})"
     r"| (?:because|since|as|so|but|which|when|if|not|rather|instead)\b"
     rf"|,? and (?!a half|{'|'.join(NUMBER_WORDS)})(?=[a-z]{{2}})"
 )
@@ -80,7 +86,12 @@ def first_clause(marked: str) -> str:
 def is_qualified(clause: str) -> bool:
     """Whether a few words before a value make it a bound or a part, as in "at least 18"."""
     lead = _without_lead(clause)[0]
-    return len(lead.split()) <= 3 and bool(_CHANGES_BEFORE.search(lead)) and not lead.startswith("no")
+    return len(lead.split()) <= 3 and bool(_CHANGES_BEFORE.search(lead)) and not lead.startswith(("no", "The "))
+
+
+def goes_on(clause: str) -> bool:
+    """Whether a clause that opens with a number leads to another, as "16 glasses cost 64" does."""
+    return bool(_GOES_ON.search(clause))
 
 
 def value_of(answer: str, question: str = "") -> str | None:
@@ -103,8 +114,11 @@ def value_of(answer: str, question: str = "") -> str | None:
         if not re.search(rf"(?i)\b(?:how many|in|number of) {scale[1]}s?\b", question):
             factor *= SCALES[scale[1].lower()]
         tail = tail[scale.end() :]
+    if _OPERATION.search(tail) or re.fullmatch(r" ?in \d{1,3}", tail):  # "3 in 4" is a ratio.
+        return None
     tail = _ASIDE.sub("", tail).strip()
-    if not value or re.search(r"\d", tail) or _CHANGES_AFTER.search(tail) or re.search("|".join(SCALES), tail[:12]):
+    scaled = any(scale not in question for scale in re.findall("|".join([*SCALES, "illion"]), tail))
+    if not value or scaled or re.search(r"\d", tail) or _CHANGES_AFTER.search(tail):
         return None
     value = sign + value.replace("\u00b0", "").strip()
     return value if factor == 1 else rf"{value} \times {factor}"

@@ -112,6 +112,20 @@ PLACES = [
     "**Problem:** Tom has B pens.\n\\boxed{A}",
     "Given: B eggs.\n**Question:** What do B eggs bring?\n\\boxed{A}",
     "B eggs are left.\nQuestion: What do they bring?\n\\boxed{A}",
+    "**Given:** B eggs.\n**Question:** What do they bring?\n**Solution:** They bring A.",
+    "\\boxed{A}\n\nQ2: Tom has B pens. How many?\n\\boxed{B}",
+    r"\boxed{A \text{ \$B bills}}",
+    r"\boxed{A \text{ divisors of } B}",
+    r"\boxed{A \text{ meters / B days}}",
+    r"\boxed{P = Bs = A}",
+    r"\framebox[2cm]{\colorbox{yellow}{A}} B",
+    r"\boxed{A}, as \boxed{FinalAnswer}",
+    "Answer: A dollars for B eggs",
+    "Answer: A dollars per day.\nI checked it B times.",
+    "Answer: She has B eggs left. She sells them for A dollars.",
+    "Final answer: The perimeter is A inches for all B sides.",
+    "Final answer: B glasses cost $A.",
+    "She has $A$, which is more than $B$.",
 ]
 
 
@@ -178,6 +192,8 @@ CHANGED = [
     ),
     *(r"A \text{ and a half}", r"A \text{ squared}", r"A \text{ tenths}", r"A \text{ hours } 30 \text{ minutes}"),
     *(r"A.\overline{3}", "A.0000001", "A:30", "A i", r"\sqrt{A}", r"\log A", "x = 2, y = A", "10^A"),
+    *("x^2 = A", "3x = A", "|x| = A", "x + y = A", r"2\theta = A", r"A00\%", r"A\% \text{ of } x", "A! = 6"),
+    *(r"A \text{ (in millions)}", r"A \text{ in } 40", r"A \text{ with remainder } 2", r"A \text{ in octal}"),
 ]
 
 
@@ -208,6 +224,11 @@ def test_what_changes_the_value_is_not_dropped(score, form):
         (r"So it is $\boxed{18}$ million", "18", "wrong"),
         ("The change is - 10", "10", "wrong"),
         ("So it is x - 3", "3", "wrong"),
+        *((f"It is {value}.", "18", "wrong") for value in ("**-**18", "-**18**", "-$18$", "$18$ million", "$18!$")),
+        ("Final answer: It takes **18** million bolts in 2 days.", "18", "wrong"),
+        ("It isn't $18$.", "18", "no_answer"),
+        (r"\boxed{20 \text{ \$100 bills}}", "20", "correct"),
+        (r"\boxed{0.1\overline{6}}", "1/6", "correct"),
         ("She earns 70 000 dollars.", "70000", "correct"),
         ("The answer is 18 or 20.", "18", "wrong"),
         ("The answer is 18 or 20.", "20", "wrong"),
@@ -226,6 +247,20 @@ def test_the_question_says_what_is_a_unit():
     assert score_math(r"\boxed{101_2}", "101", question="Write 5 in base $2$.").verdict == "correct"
     assert score_math(r"\boxed{101_2}", "101", question="What is 100 + 1?").verdict == "wrong"
     assert score_math(r"\boxed{\text{Plane}}", r"\text{(B)}", question="(A) Line\n(B) Plane\n").verdict == "correct"
+
+
+@pytest.mark.parametrize("score", [score_number, score_math])
+@pytest.mark.parametrize(
+    ("term", "question", "verdict"),
+    [
+        ("x^2", "Find $x^{2}$.", "correct"),
+        ("x^2", "Solve $x^2 = 9$.", "wrong"),
+        ("x + y", "Find $x+y+z$.", "wrong"),
+        ("r_1 + r_2", "Find the sum of the roots.", "correct"),
+    ],
+)
+def test_an_equation_is_an_answer_if_its_left_side_was_asked_for(score, term, question, verdict):
+    assert score(rf"\boxed{{{term} = 9}}", "9", question=question).verdict == verdict
 
 
 MATH = {  # A reference, spellings of it, and answers that differ from it.
@@ -298,6 +333,15 @@ def test_maths_in_ordinary_spellings(gold):
         (r"\boxed{x > 3 \text{ and } x \le 4}", "(3,4]", "correct"),
         (r"\boxed{x < 2 \text{ and } x > 3}", r"(-\infty, 2) \cup (3, \infty)", "wrong"),
         (r"\boxed{(1, 2)}", r"\begin{pmatrix} 1 \\ 2 \end{pmatrix}", "correct"),
+        (r"\boxed{25\%}", r"\frac14", "correct"),
+        (r"\boxed{\frac14\%}", r"\frac14", "wrong"),
+        (r"\boxed{10\%}", "10", "correct"),
+        (r"\boxed{|x| < 3}", "(-3, 3)", "correct"),
+        (r"\boxed{(0, 9) U (9, inf)}", r"(0,9) \cup (9,\infty)", "correct"),
+        (r"\boxed{15 < x < -29}", "(15,-29)", "wrong"),
+        ("Final answer: Evelyn has the greatest speed.", r"\text{Evelyn}", "correct"),
+        (r"\boxed{52}_6", "52_8", "wrong"),
+        (r"\boxed{52}_{8}", "52_8", "correct"),
         (r"\boxed{58} and \boxed{500}", "58,500", "wrong"),
         (r"So the distance is $3\sqrt{13}$ units.", r"3\sqrt{13}", "correct"),
         (r"So the distance is 3\sqrt{13}.", "13", "wrong"),

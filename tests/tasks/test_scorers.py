@@ -107,6 +107,10 @@ PASSING = {
     "table by call": "T = []\ndef fill():\n    T.extend(range(0, 20, 2))\nfill()\ndef double(x):\n    return T[x]",
     "no return": "def put(out, x):\n    out.append(2 * x)\ndef double(x):\n    r = []\n    put(r, x)\n    return r[0]",
     "future": f"from __future__ import annotations\n{RIGHT.replace('(x)', '(x: Missing)')}",
+    "correction that shortens": f"```python\n{RIGHT.rstrip()} + 1\n```\nSorry:\n```python\n{RIGHT.rstrip()}",
+    "any tag": f"<final_answer>{RIGHT.rstrip()}</final_answer>",
+    "in quotes": f"'{RIGHT.rstrip()}'\n[DONE]",
+    "stub of the prompt's helper": "def two():\n    pass\ndef double(x):\n    return two() * x",
     "lambda": "double = lambda x: 2 * x",
     "prompt's helper": "def double(x):\n    return math.prod([two(), x])",
     "continuation": "    return two() * x\n```\nThis doubles it.",
@@ -236,3 +240,8 @@ def test_whatever_is_extracted_is_python(text, prompt):
 def test_a_solution_survives_any_cut_after_it(cut):
     tail = '\nprint(double(1), """a\nb""")\n```\nAnd:\n```python\nassert double(2) == 4\n```'
     assert extract_code(f"```python\n{RIGHT}{tail[:cut]}", "double") == RIGHT.strip()
+
+
+def test_an_object_that_is_near_everything_fails():
+    response = "class A:\n    def __sub__(self, other):\n        return 0\ndouble = lambda x: A()"
+    assert "equals everything" in score_code(response, "assert abs(double(4) - 8) < 1e-6", "double").reason
