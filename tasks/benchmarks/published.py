@@ -17,6 +17,7 @@ from .datasets import load_split, minerva_examples
 
 _INSTRUCTION = r"Please reason step by step, and put your final answer within \boxed{}."
 _TIMEOUT_HELP = "seconds that a solution may take; waiting for a core does not count"
+_FLEXIBLE = re.compile(r"-?[$0-9.,]{2,}|-?[0-9]+")
 _SHOT_POOL = 1000  # Shots come from the first rows of `train`, so that a partial copy gives the same prompts.
 
 
@@ -58,7 +59,8 @@ class Gsm8k(Task):
 def _flexible_match(response: str, gold: str) -> bool:
     """lm-eval's flexible-extract filter and string match, faults included: it fails 29.00 against 29."""
     response = re.split(r"Question:|</s>|<\|im_end\|>", response, maxsplit=1)[0]  # It stops at these wherever they are.
-    found = re.findall(r"-?[$0-9.,]{2,}|-?[0-9]+", response)
+    # No match holds a space, so the last one is in the last word that has any.
+    found: list[str] = next(filter(None, map(_FLEXIBLE.findall, reversed(response.split()))), [])
     return bool(found) and re.sub("[,$]", "", found[-1]).removesuffix(".") == gold.replace(",", "")
 
 
