@@ -1,6 +1,8 @@
 """Whole runs: the harness's own overhead, the fast way against the plain one, and growth with the samples."""
 
 import argparse
+import contextlib
+import io
 import json
 import os
 import subprocess
@@ -18,6 +20,8 @@ from harness._run.pool import LazyPool
 from harness._run.runner import Runner
 from harness._store.folder import read_log
 
+SWEEP = "--decoders", "vanilla,fast-dllm,adablock,entropy-bound", "--sweep", "--tasks", "tiny-math"
+
 
 def run(out: Path, *flags: object) -> tuple[float, float]:
     """Seconds from the command's start to its table, and its peak memory in MB."""
@@ -31,19 +35,45 @@ def run(out: Path, *flags: object) -> tuple[float, float]:
 
 
 def compare(folder: Path, name: str, timed: int, *flags: object) -> None:
-    plain, _ = run(folder / "plain", *flags)
-    fast, _ = run(folder / "fast", *flags, "--fast", timed)
+    """In this process and after a small run, so that start-up is left aside."""
+
+    def seconds(way: str, *more: object) -> float:
+        began = perf_counter()
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            assert harness(["run", "--out", str(folder / way), *map(str, (*flags, *more))]) == 0
+        return perf_counter() - began
+
+    seconds("start", "--limit", 1, "--decoders", "vanilla:steps=4")
+    plain, fast = seconds("plain"), seconds("fast", "--fast", timed)
     first, second = (
         {(record["row"], record["prompt"]): record for record in read_log(folder / way, "records")}
         for way in ("plain", "fast")
     )
     changed = sum(record["text"] != second[key]["text"] for key, record in first.items())
     print(f"{name}: plain {plain:.0f} s, fast {fast:.0f} s, {plain / fast:.2f} times sooner")
-    print(f"{changed} of {len(first)} responses differ")
+    print(
+        f"{changed} of {len(first)} responses differ; {shared(folder / 'fast'):.0%} of the untimed forwards were shared"
+    )
+
+
+def shared(out: Path) -> float:
+    untimed = [record for record in read_log(out, "records") if record["batch"] > 1]
+    return sum(record["shared"] for record in untimed) / sum(record["forwards"] for record in untimed)
+
+
+def fast_sweep(folder: Path) -> None:
+    compare(folder, "a sweep of four decoders, 40 samples", 1, *SWEEP, "--limit", 40)
 
 
 def fast_tiny(folder: Path) -> None:
-    compare(folder, "tiny, all decoders, 200 samples of each task", 16, "--limit", 200)
+    """The share of timed samples is that of --limit 200 --fast."""
+    compare(folder, "all decoders, 25 samples of each task", 2, "--limit", 25)
+
+
+def sharing(folder: Path) -> None:
+    for length in (64, 256):
+        run(folder / str(length), *SWEEP, "--gen-length", length, "--limit", 5, "--fast", 1)
+        print(f"length {length}: {shared(folder / str(length)):.0%} of the untimed forwards were shared")
 
 
 def fast_shape(folder: Path) -> None:
@@ -86,13 +116,15 @@ def overhead(folder: Path) -> None:
     meter(driver, "predict", "networks")
     for network in (Transformer, scorers.Lbs, scorers.Lps, scorers.Filter):
         meter(network, "__call__", "networks")
-    harness(["run", "--out", str(folder)])
+    harness(["run", "--decoders", "paper", "--limit", "20", "--out", str(folder)])
     phase = spent["phase"] - spent["loading"]
     print(f"decoding took {phase:.1f} s, of which {1 - spent['networks'] / phase:.1%} was the harness's own work")
 
 
 if __name__ == "__main__":
-    parts = {part.__name__.replace("_", "-"): part for part in (overhead, fast_tiny, fast_shape, growth)}
+    parts = {
+        part.__name__.replace("_", "-"): part for part in (overhead, fast_sweep, fast_tiny, sharing, fast_shape, growth)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     with tempfile.TemporaryDirectory() as scratch:

@@ -29,6 +29,7 @@ def cache(tmp_path, monkeypatch):
 
 
 def assets(info, spec, length=64):
+    info = info._model
     decoding = resolve_decoder(Registry(), spec, info)
     context = decoding.context(info, length)
     return decoding.checked(context).assets(context)
