@@ -108,7 +108,7 @@ class Runner:
         schedules = self._schedules[model]
         ranked = heapq.merge(*(each.units(stop, self._budget.limited) for each in schedules), key=itemgetter(0))
         if first := next(ranked, None):
-            self._progress.set_description_str(f"{model.info.name} to sample {stop}", refresh=False)
+            self._progress.set_description_str(model.info.name, refresh=False)
             pool = self._pools[model]
             pool.start()
             self._budget.begin_work()
