@@ -36,7 +36,7 @@ def test_the_commands_of_a_page_run_in_order(cli, page, tmp_path, monkeypatch):
         if program == "make":
             small = {
                 "run": f"--limit 1 --out {tmp_path}/runs/default",
-                "test": "-n0 -q tests/test_rules.py -k inclusive",
+                "test": "-n0 -q tests/decoders/test_rules.py -k inclusive",
             }
             settings = [f"BIN={Path(sys.executable).parent}", f"ARGS={small[arguments[0]]}", "-o", ".venv/.installed"]
             done = subprocess.run(["make", "-C", ROOT, *arguments, *settings], capture_output=True, text=True)
