@@ -50,11 +50,12 @@ class Kernels(TorchDispatchMode):
     Attributes:
         faults: by an operator's name, `fault(operator, *args, **kwargs)` to run in its place, on host tensors.
         launched: how many operators have run on the device.
+        views: how many of those only gave another view of a tensor, which needs no kernel.
     """
 
     def __init__(self):
         super().__init__()
-        self.faults, self.launched = {}, 0
+        self.faults, self.launched, self.views = {}, 0, 0
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         kwargs, name = kwargs or {}, operator.overloadpacket.__name__
@@ -68,6 +69,7 @@ class Kernels(TorchDispatchMode):
             return operator(*args, **kwargs)
         _check_placement(name, tensors)
         self.launched += 1
+        self.views += operator.is_view
         given = {id(_held(tensor)): tensor for tensor in tensors}
         args, kwargs = _mapped(_held, args), {key: _mapped(_held, value) for key, value in kwargs.items()}
         if target == DEVICE:
