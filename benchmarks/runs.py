@@ -66,8 +66,7 @@ def fast_sweep(folder: Path) -> None:
 
 
 def fast_tiny(folder: Path) -> None:
-    """The share of timed samples is that of --limit 200 --fast."""
-    compare(folder, "all decoders, 25 samples of each task", 2, "--limit", 25)
+    compare(folder, "all decoders, 200 samples of each task", 16, "--limit", 200)
 
 
 def sharing(folder: Path) -> None:
