@@ -1,4 +1,4 @@
-"""The operations that one step of a 32-layer LLaDA in bfloat16 sends to a GPU, counted on the tests' stand-in device."""
+"""The operations that a step of a 32-layer LLaDA in bfloat16 sends to a GPU, counted on a stand-in device."""
 
 import sys
 import tempfile
