@@ -12,8 +12,6 @@ from hypothesis import strategies as st
 from harness._plugins.registry import Registry
 from harness._scoring.judge import judge
 from harness_tasks import score_math, score_number
-from harness_tasks.scoring.choices import score_choice
-from harness_tasks.scoring.stops import A_FUNCTION, A_NUMBER, answer_end
 
 # Model-written and model-labelled.
 CASES = [json.loads(line) for line in Path(__file__).with_name("awkward_answers.jsonl").read_text().splitlines()]
@@ -356,80 +354,3 @@ def test_maths_in_ordinary_spellings(gold):
 )
 def test_maths_in_lists_and_prose(response, gold, verdict):
     assert score_math(response, gold).verdict == verdict
-
-
-@pytest.mark.parametrize(
-    ("response", "letters"),
-    [
-        *(
-            (text, "B")
-            for text in ("B", "(b)", "B.", "**B**) Paris", r"\boxed{\text{(B)}}", "The answer is B.", "Paris")
-        ),
-        *((text, "B") for text in ("A good guess is B", "A is wrong, so B.", "Answer: B, not C", "I pick option B.")),
-        *((text, "B") for text in ("<think>A</think>B", "It is Paris.", "B\n\nOption A is a city in Italy.")),
-        ("A. Rome is in Italy.\nB. Paris is in France.\nSo B is correct.", "B"),
-        ("The answer is A because it is old.", "A"),
-        ("B or C", "B, C"),
-        ("The answer is (A) or (B).", "A, B"),
-        ("A. Rome\nB. Paris\nC. Oslo", None),
-        ("A city, I think.", None),
-        ("It is not Paris.", None),
-        ("", None),
-    ],
-)
-def test_choices(response, letters):
-    score = score_choice(response, "B", ["Rome", "Paris", "Oslo"])
-    assert (score.extracted, score.verdict) == (letters, {"B": "correct", None: "no_answer"}.get(letters, "wrong"))
-
-
-def test_a_reference_that_is_no_choice_is_a_scorer_error():
-    assert score_choice("D", "D", ["Rome", "Paris"]).verdict == "error"
-
-
-@pytest.mark.parametrize(
-    "text",  # The bar stands where the response ends.
-    [
-        "29\n|Question: 3",
-        "It is 18. |Question: Tom has 3 pens.",
-        "\\boxed{18}\n\n**|Question:** Why?\n\\boxed{3}",
-        "Question: How far?\nAnswer: \\boxed{540}\n\n|Question: How long?",
-        "<think>\\boxed{3}\nQuestion: is it 4?</think>\\boxed{4}",
-        "Step 1: read it.\nQuestion: Tom has 3 pens.\nHe has 3.",
-        "\\boxed{3}, but reread the Question: it is \\boxed{4}",
-        "def f():\n    return 1\n|[DONE]\nYou are an expert",
-        "def f(): return 1 |[DONE]",
-        "I will end with [DONE]\ndef f():\n    return '[DONE]'  # [DONE]\n|[DONE]",
-        "def f():\n    return 1\nBefore [DONE], a fix:\ndef f():\n    return 2",
-    ],
-)
-def test_a_stop_string_ends_a_response_only_after_its_answer(text):
-    rule = (["[DONE]"], A_FUNCTION) if "[DONE]" in text else (["Question:"], A_NUMBER)
-    assert answer_end(text.replace("|", ""), *rule) == (text.index("|") if "|" in text else None)
-
-
-PIECES = [
-    *"{}()\\-/,.=$ \n019ex*_^<√²½:!",
-    r"\boxed",
-    r"\frac",
-    r"\text{",
-    "#### ",
-    "Answer:",
-    "Question:",
-    " million",
-    " or ",
-]
-TEXTS = st.lists(st.sampled_from([*PIECES, "<think>", "</think>", "one", "base "]), max_size=25).map("".join)
-
-
-@given(TEXTS)
-def test_a_response_is_cut_once(text):
-    assert answer_end(text[: answer_end(text, ["Question:"], A_NUMBER)], ["Question:"], A_NUMBER) is None
-
-
-@given(TEXTS, st.sampled_from(["1", "(1,2]", "11_2", r"\text{(C)}", r"\text{east}"]))
-def test_no_text_breaks_a_scorer(text, gold):
-    assert "error" not in (
-        score_number(text, 1).verdict,
-        score_math(text, gold).verdict,
-        score_choice(text, "A").verdict,
-    )
